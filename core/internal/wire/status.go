@@ -1,0 +1,83 @@
+package wire
+
+// Role is what a process is to its group.
+type Role uint8
+
+const (
+	RoleBlank      Role = iota + 1 // has no log yet
+	RoleFollower                   // has a log, and is outside the ring
+	RoleMember                     // passes the token
+	RoleRecovering                 // has promised an epoch that it has not installed
+	RoleListener
+)
+
+var roleNames = []string{"", "blank", "follower", "member", "recovering", "listener"}
+
+func (r Role) String() string { return nameOf(roleNames, "role", uint8(r)) }
+
+// Status is the option in which the sender of a control packet describes itself.
+type Status struct {
+	NameHash uint64 // of the group's name
+	Group    uint64 // identity; 0 while blank
+	Boot     uint64 // new each time the process starts
+	Voter    uint64 // incarnation: lasts as long as the process's state
+	Promised Epoch
+	LogEpoch Epoch
+	Base     uint64 // the log holds the timestamps in (Base, Have]
+	Have     uint64
+	Synced   uint64 // Have, less what a durable member has not synced
+	Commit   uint64
+	Backlog  uint32 // bytes that the application or the disk has yet to take
+	Buffer   uint32 // bytes in the receive buffer
+	Role     Role
+	Live     uint8 // ring members that the sender hears, itself included
+	Founders uint8 // 0 in an open group
+	Durable  bool
+}
+
+const (
+	statusOptionSize = 112
+	statusDurable    = 0x01
+)
+
+func (s *Status) encode(w *writer) {
+	w.beginOption(optStatus, bit(s.Durable, statusDurable))
+	w.u64(s.NameHash)
+	w.u64(s.Group)
+	w.u64(s.Boot)
+	w.u64(s.Voter)
+	w.epoch(s.Promised)
+	w.epoch(s.LogEpoch)
+	w.u64(s.Base)
+	w.u64(s.Have)
+	w.u64(s.Synced)
+	w.u64(s.Commit)
+	w.u32(s.Backlog)
+	w.u32(s.Buffer)
+	w.u8(uint8(s.Role))
+	w.u8(s.Live)
+	w.u8(s.Founders)
+	w.endOption()
+}
+
+func (s *Status) decode(o *options) error {
+	r, bits := o.open(optStatus)
+	s.Durable = bits&statusDurable != 0
+	s.NameHash = r.u64()
+	s.Group = r.u64()
+	s.Boot = r.u64()
+	s.Voter = r.u64()
+	s.Promised = r.epoch()
+	s.LogEpoch = r.epoch()
+	s.Base = r.u64()
+	s.Have = r.u64()
+	s.Synced = r.u64()
+	s.Commit = r.u64()
+	s.Backlog = r.u32()
+	s.Buffer = r.u32()
+	s.Role = Role(r.u8())
+	s.Live = r.u8()
+	s.Founders = r.u8()
+	r.require(s.Role >= RoleBlank && s.Role <= RoleListener, errRole)
+	return r.err
+}
