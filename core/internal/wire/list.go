@@ -37,6 +37,7 @@ type List struct {
 	MembersRemoved uint64 // timestamp of the last list that dropped a member
 	Voters         []Voter
 	Waiters        []Waiter // in turn
+	Revoked        []uint8  // locks taken from a holder that may not know it yet
 }
 
 // Member is a token list entry. Its profile's Multicast and MinSize travel in the body.
@@ -81,6 +82,7 @@ func (l *List) Clone() List {
 	c.Locks = slices.Clone(l.Locks)
 	c.Voters = slices.Clone(l.Voters)
 	c.Waiters = slices.Clone(l.Waiters)
+	c.Revoked = slices.Clone(l.Revoked)
 	return c
 }
 
@@ -171,6 +173,8 @@ func (l *List) encodeOption(w *writer) {
 		w.u8(waiter.Number)
 		w.u8(waiter.Member + 1)
 	}
+	w.count8(len(l.Revoked))
+	w.bytes(l.Revoked)
 	w.endOption()
 }
 
@@ -247,6 +251,7 @@ func (l *List) decodeOption(r *reader) {
 	for i := range l.Waiters {
 		l.Waiters[i] = Waiter{Number: r.u8(), Member: r.u8() - 1}
 	}
+	l.Revoked = append(l.Revoked[:0], r.bytes(int(r.u8()))...)
 }
 
 // validate checks what the engine indexes by. A member index of 0 on the wire has
