@@ -1,0 +1,78 @@
+package seal
+
+import (
+	"crypto/cipher"
+	"sync"
+	"sync/atomic"
+)
+
+// maxSenders leaves room for 10,000 clients beside the members and listeners.
+const maxSenders = 1 << 14
+
+// sender is an incarnation from which an authentic packet has come.
+type sender struct {
+	id     incarnation
+	aead   cipher.AEAD
+	active atomic.Bool // heard again since the table's hand last passed
+
+	mu      sync.Mutex
+	windows [streams]*window // made on first use: most senders use one stream
+}
+
+// accept reports whether an authentic packet's counter is new, and records it. Neither a
+// replay nor a sender's first packet counts as activity, so that a recording of many old
+// senders does not crowd out the live ones.
+func (s *sender) accept(stream uint8, counter uint32, known bool) bool {
+	s.mu.Lock()
+	if s.windows[stream] == nil {
+		s.windows[stream] = new(window)
+	}
+	fresh := s.windows[stream].accept(counter)
+	s.mu.Unlock()
+	if fresh && known && !s.active.Load() {
+		s.active.Store(true)
+	}
+	return fresh
+}
+
+// senderTable holds up to limit senders. When full it forgets an idle one, found by the
+// clock algorithm. Refusing the newcomer instead would lock out a restarted member.
+type senderTable struct {
+	limit int
+
+	mu    sync.RWMutex
+	byID  map[incarnation]*sender
+	clock []*sender
+	hand  int
+}
+
+func (t *senderTable) find(id incarnation) (*sender, bool) {
+	t.mu.RLock()
+	s, ok := t.byID[id]
+	t.mu.RUnlock()
+	return s, ok
+}
+
+// admit adds s and returns it, or returns the entry that another goroutine added first.
+func (t *senderTable) admit(s *sender) *sender {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if first, ok := t.byID[s.id]; ok {
+		return first
+	}
+	if t.byID == nil {
+		t.byID = make(map[incarnation]*sender)
+	}
+	t.byID[s.id] = s
+	if len(t.clock) < t.limit {
+		t.clock = append(t.clock, s)
+		return s
+	}
+	for turn := 0; turn < t.limit && t.clock[t.hand].active.Swap(false); turn++ {
+		t.hand = (t.hand + 1) % t.limit
+	}
+	delete(t.byID, t.clock[t.hand].id)
+	t.clock[t.hand] = s
+	t.hand = (t.hand + 1) % t.limit
+	return s
+}
