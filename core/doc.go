@@ -1,0 +1,24 @@
+// Package core is one ring of the Reliable Multicast Protocol: packets that any member
+// sends and that every member receives, each at its own quality of service.
+//
+// Most programs want package messaging, or at least package membership, which finds a
+// group by its name and adds locks.
+//
+// # Receiving
+//
+// A [Ring] queues every event from its first view on, so nothing is missed between joining
+// and the first call to [Ring.Receive]. Events and their payloads belong to the ring, and
+// are valid until the next call to Receive. A member that stops receiving holds up the
+// senders once its backlog is full, and is evicted after Config.SlowTimeout.
+//
+// # Sending
+//
+// An error from [Ring.Send] matches [ErrRejected]: the packet was not sent. A nil error
+// means only that it is queued. A [Receipt] tells the rest: nil if the packet met its QoS,
+// ErrRejected if it had no effect, and [ErrOutcomeUnknown] if this member cannot tell.
+//
+// # Outside the log
+//
+// A [Port] carries datagrams that are neither ordered nor repeated, between members and
+// processes that never join.
+package core

@@ -1,0 +1,127 @@
+package core
+
+import (
+	"slices"
+	"sync"
+
+	"github.com/rmp/rmp/core/internal/seal"
+	"github.com/rmp/rmp/core/internal/transport"
+)
+
+// maxEgress bounds the bytes that wait for a socket that is not taking them.
+const maxEgress = 8 << 20
+
+// egress lets the engine's output leave in order without holding the engine during a
+// system call. Whoever finds nobody sending sends, until nothing is left.
+type egress struct {
+	waiting  convoy
+	busy     bool
+	flushing sync.WaitGroup // mirrors busy, for a stopping ring to wait on
+	dropped  uint64
+
+	// Only the goroutine that is sending uses these.
+	leaving, sealed convoy
+}
+
+// queue copies trains, and reports whether the caller must flush.
+func (e *egress) queue(trains []transport.Train) bool {
+	if len(trains) == 0 {
+		return false
+	}
+	if len(e.waiting.bytes) > maxEgress {
+		e.dropped += uint64(len(trains))
+		return false
+	}
+	for i, t := range trains {
+		if i > 0 && sameBytes(t, trains[i-1]) {
+			e.waiting.repeatLast(t)
+		} else {
+			start := len(e.waiting.bytes)
+			e.waiting.bytes = append(e.waiting.bytes, t.Bytes...)
+			e.waiting.endTrain(t, start)
+		}
+	}
+	if e.busy {
+		return false
+	}
+	e.busy = true
+	e.flushing.Add(1)
+	return true
+}
+
+func (r *Ring) flush() {
+	e := &r.egress
+	for len(e.waiting.trains) > 0 {
+		e.waiting, e.leaving = e.leaving, e.waiting
+		r.mu.Unlock()
+		r.port.transmit(e.leaving.trains, &e.sealed)
+		e.leaving.reset()
+		r.mu.Lock()
+	}
+	e.busy = false
+	e.flushing.Done()
+}
+
+// convoy is trains and the buffer that holds them. If the buffer grows, earlier trains
+// stay valid in the old one.
+type convoy struct {
+	trains []transport.Train
+	bytes  []byte
+}
+
+func (c *convoy) reset() {
+	clear(c.trains)
+	c.trains, c.bytes = c.trains[:0], c.bytes[:0]
+}
+
+// endTrain adds a train like t that is made of the bytes from start on.
+func (c *convoy) endTrain(t transport.Train, start int) {
+	t.Bytes = c.bytes[start:]
+	c.trains = append(c.trains, t)
+}
+
+// repeatLast sends the last train to t's address too.
+func (c *convoy) repeatLast(t transport.Train) {
+	last := c.trains[len(c.trains)-1]
+	last.Addr = t.Addr
+	c.trains = append(c.trains, last)
+}
+
+func sameBytes(a, b transport.Train) bool {
+	return len(a.Bytes) == len(b.Bytes) && len(a.Bytes) > 0 && &a.Bytes[0] == &b.Bytes[0] && a.Stride == b.Stride
+}
+
+// strideOf is the length of each datagram of t but the last.
+func strideOf(t transport.Train) int {
+	if t.Stride > 0 {
+		return t.Stride
+	}
+	return max(len(t.Bytes), 1)
+}
+
+// transmit seals trains into scratch, and sends them.
+func (p *Port) transmit(trains []transport.Train, scratch *convoy) {
+	if p.cfg.sealMode() == seal.Plain {
+		p.conn.Send(trains)
+		return
+	}
+	for i, t := range trains {
+		multicast := t.Addr == p.cfg.multicast
+		// Data that fans out by unicast is sealed once. A control packet may go to one
+		// member twice, and its second copy must not look like a replay.
+		if i > 0 && t.Stride > 0 && sameBytes(t, trains[i-1]) && !multicast && trains[i-1].Addr != p.cfg.multicast {
+			scratch.repeatLast(t)
+			continue
+		}
+		start := len(scratch.bytes)
+		for datagram := range slices.Chunk(t.Bytes, strideOf(t)) {
+			scratch.bytes = p.sealer.Seal(scratch.bytes, datagram, multicast)
+		}
+		if t.Stride > 0 {
+			t.Stride += p.sealer.Overhead()
+		}
+		scratch.endTrain(t, start)
+	}
+	p.conn.Send(scratch.trains)
+	scratch.reset()
+}

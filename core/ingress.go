@@ -1,0 +1,115 @@
+package core
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/rmp/rmp/core/internal/seal"
+	"github.com/rmp/rmp/core/internal/transport"
+	"github.com/rmp/rmp/core/internal/wire"
+)
+
+// ingress unseals what arrives, and sorts it between the engine and the port's users.
+type ingress struct{ *Port }
+
+// sorting is the scratch space of one call to Received.
+type sorting struct {
+	packet    wire.Packet
+	arrivals  []arrival
+	datagrams []Datagram
+}
+
+var sortings = sync.Pool{New: func() any { return new(sorting) }}
+
+func (in ingress) Received(trains []transport.Train, multicast bool) {
+	s := sortings.Get().(*sorting)
+	for _, t := range trains {
+		for datagram := range slices.Chunk(t.Bytes, strideOf(t)) {
+			in.sort(s, t.Addr, datagram)
+		}
+	}
+	if len(s.arrivals) > 0 {
+		in.ring.received(s.arrivals, multicast)
+	}
+	if handler := in.handler.Load(); len(s.datagrams) > 0 && handler != nil && *handler != nil {
+		(*handler)(s.datagrams)
+	}
+	s.arrivals, s.datagrams = s.arrivals[:0], s.datagrams[:0]
+	sortings.Put(s)
+}
+
+func (in ingress) sort(s *sorting, from netip.AddrPort, datagram []byte) {
+	packet, err := in.sealer.Open(datagram, from)
+	if err != nil {
+		in.turnAway(err, from)
+		return
+	}
+	switch wire.TypeOf(packet) {
+	case wire.TypeNonMemberData, wire.TypeNonMemberACK:
+		if s.packet.Decode(packet) != nil {
+			in.turnedAway.malformed.Add(1)
+		} else if d, ours := in.framing.read(&s.packet, from); ours {
+			s.datagrams = append(s.datagrams, d)
+		} else {
+			in.turnedAway.foreign.Add(1)
+		}
+		return
+	case wire.TypePingResponse:
+		in.offerToSurveys(from, packet)
+	}
+	if in.ring != nil {
+		s.arrivals = append(s.arrivals, arrival{wire.ProcessIDOf(from), packet})
+	}
+}
+
+func (in ingress) Refused(addr netip.AddrPort) {
+	if in.ring != nil {
+		in.ring.refused(addr)
+	}
+	if handler := in.onRefused.Load(); handler != nil && *handler != nil {
+		(*handler)(addr)
+	}
+}
+
+// turnedAway counts the datagrams that never reach the engine or a handler.
+type turnedAway struct {
+	malformed, foreign, wrongKey, unsealed, forged, replayed atomic.Uint64
+}
+
+func (p *Port) turnAway(err error, from netip.AddrPort) {
+	t := &p.turnedAway
+	switch {
+	case errors.Is(err, seal.ErrSealed), errors.Is(err, seal.ErrUnknownKey):
+		if t.wrongKey.Add(1) == 1 {
+			p.log.warn("heard packets sealed with a key that this process lacks; check Key (--key-file)", "from", from.String())
+		}
+	case errors.Is(err, seal.ErrUnsealed):
+		if t.unsealed.Add(1) == 1 {
+			p.log.warn("heard packets that are not sealed as this group's are; their sender may lack the key", "from", from.String())
+		}
+	case errors.Is(err, seal.ErrReplay):
+		t.replayed.Add(1)
+	case errors.Is(err, seal.ErrForged):
+		t.forged.Add(1)
+	default:
+		t.malformed.Add(1)
+	}
+}
+
+// keyMismatch describes any sign that others use another key than this process.
+func (p *Port) keyMismatch() error {
+	switch t := &p.turnedAway; {
+	case t.wrongKey.Load() > 0 && p.cfg.Key.IsZero():
+		return fmt.Errorf("%w: the group's packets are sealed, and this process has no key; give it the group's Key (--key-file)", ErrKey)
+	case t.wrongKey.Load() > 0:
+		return fmt.Errorf("%w: the group's packets are sealed with another key; check Key (--key-file)", ErrKey)
+	case t.unsealed.Load() > 0:
+		return fmt.Errorf("%w: other processes do not seal their packets as this one does; "+
+			"give all the same Key (--key-file), AuthenticateOnly and Checksum", ErrKey)
+	}
+	return nil
+}
