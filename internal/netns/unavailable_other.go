@@ -1,0 +1,20 @@
+//go:build !linux
+
+package netns
+
+import (
+	"fmt"
+	"os/exec"
+)
+
+var errNotLinux = fmt.Errorf("%w: they need Linux", ErrUnavailable)
+
+func enter() error { return errNotLinux }
+func inside() bool { return false }
+
+type namespace struct{ thread int }
+
+func newNamespace() (*namespace, error)  { return nil, errNotLinux }
+func (*namespace) start(*exec.Cmd) error { return errNotLinux }
+func (*namespace) do(func() error) error { return errNotLinux }
+func (*namespace) close() error          { return nil }
