@@ -111,7 +111,10 @@ func sample(t Type) *Packet {
 func encoded(t Type) []byte { return sample(t).Append(nil) }
 
 func allTypes(yield func(Type) bool) {
-	for t := TypeData; t <= TypePingResponse && yield(t); t++ {
+	for t := TypeData; t <= TypePingResponse; t++ {
+		if !yield(t) {
+			return
+		}
 	}
 }
 
