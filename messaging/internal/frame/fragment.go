@@ -2,32 +2,33 @@ package frame
 
 import "encoding/binary"
 
-// fragmentOverhead is the prefix, the handler, and the number, total and offset at 32 bits each.
-const fragmentOverhead = prefixSize + 1 + 3*4
+// fragmentOverhead is the prefix, then the number, total and offset at 32 bits each.
+const fragmentOverhead = prefixSize + 3*4
 
 // Splitter cuts one message into fragment frames.
 type Splitter struct {
-	Number  uint32 // tells this message from the sender's others
-	Handler uint8  // carried here, because the role may move between the first fragment and the last
-	Head    []byte // from Builder.Begin
-	Data    []byte
+	Number uint32 // tells this message from the sender's others
+	Head   []byte // from Builder.Begin
+	Data   []byte
 
 	offset int
 }
 
-// Next appends the next fragment, of at most limit bytes, and reports whether more follow.
-func (s *Splitter) Next(dst []byte, limit int) (fragment []byte, more bool) {
+// Fragment makes b the next fragment of s, of at most limit bytes, and reports whether more follow.
+func (b *Builder) Fragment(s *Splitter, limit int) (more bool) {
 	total := len(s.Head) + len(s.Data)
 	start, end := s.offset, min(s.offset+limit-fragmentOverhead, total)
 	s.offset = end
 
-	dst = append(appendPrefix(dst, KindFragment), s.Handler)
+	b.Reset()
+	dst := appendPrefix(b.bytes, KindFragment)
 	dst = binary.BigEndian.AppendUint32(dst, s.Number)
 	dst = binary.BigEndian.AppendUint32(dst, uint32(total))
 	dst = binary.BigEndian.AppendUint32(dst, uint32(start))
 	head := len(s.Head)
 	dst = append(dst, s.Head[min(start, head):min(end, head)]...)
-	return append(dst, s.Data[max(start-head, 0):max(end-head, 0)]...), end < total
+	b.bytes = append(dst, s.Data[max(start-head, 0):max(end-head, 0)]...)
+	return end < total
 }
 
 // Abort makes b the frame that ends a message early.
@@ -49,14 +50,14 @@ type Assembler struct {
 // Add takes a fragment frame, and returns the packed frame once it is whole. One of up to
 // ReuseLimit bytes is valid until the next call; a larger one is the caller's to keep.
 // A fragment that does not continue the message in hand is ignored.
-func (a *Assembler) Add(fragment []byte) (whole []byte, handler uint8, err error) {
+func (a *Assembler) Add(fragment []byte) (whole []byte, err error) {
 	if KindOf(fragment) != KindFragment || len(fragment) <= fragmentOverhead {
-		return nil, 0, ErrMalformed
+		return nil, ErrMalformed
 	}
-	handler, fields, piece := fragment[prefixSize], fragment[prefixSize+1:], fragment[fragmentOverhead:]
+	fields, piece := fragment[prefixSize:], fragment[fragmentOverhead:]
 	number, total, offset := binary.BigEndian.Uint32(fields), binary.BigEndian.Uint32(fields[4:]), binary.BigEndian.Uint32(fields[8:])
 	if total > maxFrame || uint64(offset)+uint64(len(piece)) > uint64(total) {
-		return nil, 0, ErrMalformed
+		return nil, ErrMalformed
 	}
 	if offset == 0 {
 		a.Reset()
@@ -66,15 +67,15 @@ func (a *Assembler) Add(fragment []byte) (whole []byte, handler uint8, err error
 		}
 	}
 	if number != a.number || int(total) != a.total || int(offset) != len(a.bytes) {
-		return nil, 0, nil
+		return nil, nil
 	}
 	a.bytes = append(a.bytes, piece...)
 	if len(a.bytes) < a.total {
-		return nil, 0, nil
+		return nil, nil
 	}
 	whole = a.bytes
 	a.Reset()
-	return whole, handler, nil
+	return whole, nil
 }
 
 // Pending is the size of the message in hand, or 0 if there is none.

@@ -42,11 +42,11 @@ func unpack(frame []byte) (messages []message, err error) {
 func split(number uint32, m message, limit int) (fragments [][]byte) {
 	var head Builder
 	head.Begin(m.subject, []byte(m.header), len(m.data))
-	s := Splitter{Number: number, Handler: 2, Head: head.Bytes(), Data: []byte(m.data)}
+	s := Splitter{Number: number, Head: head.Bytes(), Data: []byte(m.data)}
 	for more := true; more; {
-		var fragment []byte
-		fragment, more = s.Next(nil, limit)
-		fragments = append(fragments, fragment)
+		var b Builder
+		more = b.Fragment(&s, limit)
+		fragments = append(fragments, b.Bytes())
 	}
 	return fragments
 }
@@ -54,7 +54,7 @@ func split(number uint32, m message, limit int) (fragments [][]byte) {
 func TestGolden(t *testing.T) {
 	var abort Builder
 	abort.Abort()
-	fragments := split(9, sample[2], 40)
+	fragments := split(9, sample[2], 39)
 	got := fmt.Sprintf("packed %x\nfragment %x\nfragment %x\nabort %x\n", pack(sample...), fragments[0], fragments[1], abort.Bytes())
 	want, err := os.ReadFile("testdata/v1.golden")
 	if err != nil || got != strings.ReplaceAll(string(want), "\r", "") {
@@ -86,15 +86,14 @@ func TestFragmentsRoundTripAtEverySize(t *testing.T) {
 	var a Assembler
 	for limit := fragmentOverhead + 1; limit < 64; limit++ {
 		var whole []byte
-		var handler uint8
 		for _, fragment := range split(1, m, limit) {
 			if len(fragment) > limit || whole != nil {
 				t.Fatalf("limit %d: a fragment of %d bytes after %q", limit, len(fragment), whole)
 			}
-			whole, handler, _ = a.Add(fragment)
+			whole, _ = a.Add(fragment)
 		}
-		if !bytes.Equal(whole, pack(m)) || handler != 2 || a.Pending() != 0 {
-			t.Fatalf("limit %d: got %q for handler %d", limit, whole, handler)
+		if !bytes.Equal(whole, pack(m)) || a.Pending() != 0 {
+			t.Fatalf("limit %d: got %q", limit, whole)
 		}
 	}
 }
@@ -115,7 +114,7 @@ func TestAssemblerNeverMixesMessages(t *testing.T) {
 		var a Assembler
 		var got []byte
 		for _, fragment := range c.fragments {
-			whole, _, _ := a.Add(fragment)
+			whole, _ := a.Add(fragment)
 			got = append(got, whole...)
 		}
 		if !bytes.Equal(got, c.want) {
@@ -159,7 +158,7 @@ func FuzzAssembler(f *testing.F) {
 	f.Fuzz(func(t *testing.T, first, second []byte) {
 		var a Assembler
 		for _, fragment := range [][]byte{first, second} {
-			whole, _, _ := a.Add(fragment)
+			whole, _ := a.Add(fragment)
 			if len(whole) > len(first)+len(second) || a.Pending() > maxFrame {
 				t.Fatalf("made %d bytes, and holds %d", len(whole), a.Pending())
 			}

@@ -1,6 +1,6 @@
 package frame
 
-// Builder makes a packed frame. The zero value is empty.
+// Builder makes one frame at a time. The zero value is empty.
 type Builder struct {
 	bytes   []byte
 	subject string

@@ -1,0 +1,152 @@
+package messaging
+
+import (
+	"cmp"
+	"context"
+	"sync"
+	"time"
+
+	"github.com/rmp/rmp/membership"
+)
+
+// Bus is one member's messaging in one group. Its methods are safe for concurrent use, and
+// any number of layers can share it, each with its own subscriptions.
+type Bus struct {
+	group       *membership.Group
+	outbox      *outbox
+	inbox       *inbox
+	failTimeout time.Duration
+
+	running sync.WaitGroup
+	leaving sync.Once
+}
+
+// defaultFailTimeout is what a zero Config.FailTimeout means.
+const defaultFailTimeout = 500 * time.Millisecond
+
+// Join finds or founds a group, and returns once this member is in a view. ctx bounds only
+// the joining. The caller must Close or Leave the bus.
+func Join(ctx context.Context, cfg membership.Config) (*Bus, error) {
+	group, err := membership.Join(ctx, cfg)
+	if err != nil {
+		return nil, err
+	}
+	b := &Bus{
+		group:       group,
+		outbox:      newOutbox(group.Ring, cfg.Listen),
+		inbox:       newInbox(),
+		failTimeout: cmp.Or(cfg.FailTimeout, defaultFailTimeout),
+	}
+	b.running.Go(b.outbox.run)
+	b.running.Go(newReceiver(group.Ring, b.inbox).run)
+	<-b.inbox.started // the first view is already waiting in the ring
+	return b, nil
+}
+
+// Group gives views, locks and the ring's counters. Its Send and Receive are the bus's alone.
+func (b *Bus) Group() *membership.Group { return b.group }
+
+// Publish queues a message for every member at the default QoS. It waits only for room in
+// the queue, or for a quorum. Any error matches [ErrRejected].
+func (b *Bus) Publish(ctx context.Context, subject string, data []byte) error {
+	_, err := b.outbox.put(ctx, &Message{Subject: subject, Data: data}, false)
+	return err
+}
+
+// PublishMessage is Publish with a header, a QoS or a handler.
+func (b *Bus) PublishMessage(ctx context.Context, m Message) error {
+	_, err := b.outbox.put(ctx, &m, false)
+	return err
+}
+
+// Send sends a message and waits for its outcome. Nil means that it met its QoS and that a
+// majority holds it; for an Unreliable message, only that it was sent. Any error matches
+// either [ErrRejected] or [ErrOutcomeUnknown], and its cause as well.
+//
+// Concurrent calls share packets, so many goroutines together send far faster than one.
+func (b *Bus) Send(ctx context.Context, m Message) error {
+	o, err := b.outbox.put(ctx, &m, true)
+	if err != nil {
+		return err
+	}
+	return o.await(ctx)
+}
+
+// Flush waits for the outcome of everything published on this bus before the call. It
+// returns an error if any message published since the last Flush ended was not accepted,
+// whoever published it. That error matches [ErrRejected] if none of those that failed is
+// delivered, and otherwise, as when ctx ends first, [ErrOutcomeUnknown].
+func (b *Bus) Flush(ctx context.Context) error { return b.outbox.flush(ctx) }
+
+// Leave refuses new messages, flushes, and leaves the group. If ctx ends first it stops
+// the bus anyway, and the others see a failure. Subscriptions no longer hold anything up:
+// each can be read as far as it had room, and then ends with [ErrClosed].
+// Only the first call to Leave or Close does anything.
+func (b *Bus) Leave(ctx context.Context) error {
+	return b.stop(func() error { return cmp.Or(b.Flush(ctx), b.group.Leave(ctx)) })
+}
+
+// Close is Leave with a time limit: ten times Config.FailTimeout to flush, which is 5 s by
+// default, and four times to leave. Without a quorum it hardly waits.
+func (b *Bus) Close() error {
+	return b.stop(func() error { return cmp.Or(b.within(10, b.Flush), b.within(4, b.group.Leave)) })
+}
+
+func (b *Bus) within(failTimeouts time.Duration, step func(context.Context) error) error {
+	if !b.group.Status().Quorum {
+		failTimeouts = 1
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), failTimeouts*b.failTimeout)
+	defer cancel()
+	return step(ctx)
+}
+
+func (b *Bus) stop(leave func() error) (err error) {
+	b.leaving.Do(func() {
+		b.outbox.close()
+		b.inbox.close()
+		err = leave()
+		b.running.Wait()
+	})
+	return err
+}
+
+// Stats is what an operator would watch of a bus. Group().Stats() has the ring's side.
+// Counters start at Join and only rise.
+type Stats struct {
+	Sent       uint64 // messages queued by Publish and Send
+	SentBytes  uint64 // of their Data
+	Fragmented uint64 // those of them too large for one packet
+	Failed     uint64 // those of them that were then rejected, or whose outcome is unknown
+	SendWaits  uint64 // times that a sender waited for room or for a quorum
+
+	Received   uint64 // messages that reached this member, subscribed to or not
+	Incomplete uint64 // large messages dropped part-way, because their sender gave up or failed
+	Malformed  uint64 // packets that could not be read; each causes a gap
+	Gaps       uint64
+	Violations uint64
+
+	Subscriptions int
+	Queued        int      // bytes that wait in subscriptions
+	Reassembling  int      // bytes set aside for large messages that are still arriving
+	Full          []string // the patterns of the subscriptions that are holding up the bus
+}
+
+// Stats describes the bus now.
+func (b *Bus) Stats() Stats {
+	s := b.inbox.snapshot()
+	b.outbox.addStats(&s)
+	return s
+}
+
+// signal wakes one goroutine, now or when it next waits.
+type signal chan struct{}
+
+func newSignal() signal { return make(signal, 1) }
+
+func (s signal) raise() {
+	select {
+	case s <- struct{}{}:
+	default:
+	}
+}

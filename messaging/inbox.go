@@ -1,0 +1,205 @@
+package messaging
+
+import (
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/rmp/rmp/messaging/internal/frame"
+	"github.com/rmp/rmp/messaging/internal/subject"
+)
+
+const (
+	maxSubscriptions = 4096
+	// maxRouteEntries bounds the cache of routes, counting each and each of its subscriptions.
+	maxRouteEntries = 1 << 15
+)
+
+// route saves checking, copying and matching a subject that was seen before.
+type route struct {
+	subject       string
+	subscriptions []*Subscription
+	generation    uint64 // of the inbox's subscriptions, when they were matched
+}
+
+// inbox shares out events among subscriptions.
+type inbox struct {
+	started chan struct{} // closed at the first view
+	room    signal        // for the receiver, when it waits in settle
+
+	mu            sync.Mutex // also guards each subscription's queue
+	view          Event
+	subscriptions []*Subscription
+	generation    uint64
+	touched       []*Subscription // given something since the last settle
+	routes        map[string]*route
+	routeEntries  int
+	history       history
+	closing       bool
+	err           error
+	stats         Stats
+}
+
+func newInbox() *inbox {
+	return &inbox{started: make(chan struct{}), room: newSignal(), routes: map[string]*route{}, history: newHistory()}
+}
+
+// announce gives every subscription an event that is not a message.
+func (in *inbox) announce(ev *Event) {
+	switch ev.Kind {
+	case EventView:
+		if in.view.View == nil {
+			close(in.started)
+		}
+		in.view = *ev
+	case EventGap:
+		in.stats.Gaps++
+	case EventViolation:
+		in.stats.Violations++
+	}
+	in.history.keep(ev)
+	for _, s := range in.subscriptions {
+		in.push(s, ev)
+	}
+}
+
+// deliver gives a run of messages to those who want it. ev describes its first.
+func (in *inbox) deliver(ev *Event, run frame.Run) error {
+	r, err := in.route(run.Subject)
+	if err != nil {
+		return err
+	}
+	in.stats.Received += uint64(run.Count)
+	ev.Subject, ev.Data = r.subject, run.Messages
+	in.history.keep(ev)
+	for _, s := range r.subscriptions {
+		if s.wantsSender(ev.Sender) {
+			in.push(s, ev)
+		}
+	}
+	return nil
+}
+
+func (in *inbox) route(name []byte) (*route, error) {
+	r := in.routes[string(name)]
+	if r != nil && r.generation == in.generation {
+		return r, nil
+	}
+	if r == nil {
+		r = &route{subject: string(name)}
+		if err := subject.Check(r.subject); err != nil {
+			return nil, err
+		}
+	} else {
+		in.routeEntries -= 1 + len(r.subscriptions)
+	}
+	clear(r.subscriptions)
+	r.subscriptions, r.generation = r.subscriptions[:0], in.generation
+	for _, s := range in.subscriptions {
+		if s.wantsSubject(r.subject) {
+			r.subscriptions = append(r.subscriptions, s)
+		}
+	}
+	if in.routeEntries >= maxRouteEntries {
+		clear(in.routes)
+		in.routeEntries = 0
+	}
+	in.routes[r.subject] = r
+	in.routeEntries += 1 + len(r.subscriptions)
+	return r, nil
+}
+
+func (in *inbox) push(s *Subscription, ev *Event) {
+	s.queue.push(ev)
+	if !s.touched {
+		s.touched = true
+		in.touched = append(in.touched, s)
+	}
+}
+
+// settle follows each of the ring's events. It wakes the readers, and then is the
+// backpressure: it waits, letting go of mu, until every queue has room.
+func (in *inbox) settle() {
+	for _, s := range in.touched {
+		s.touched = false
+		s.ready.raise()
+	}
+	for _, s := range in.touched {
+		for s.full() && !in.closing {
+			in.mu.Unlock()
+			<-in.room
+			in.mu.Lock()
+		}
+		if s.full() {
+			in.remove(s, ErrClosed)
+		}
+	}
+	clear(in.touched)
+	in.touched = in.touched[:0]
+	in.trimHistory()
+}
+
+func (in *inbox) add(s *Subscription, start Start) error {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	switch {
+	case in.err != nil:
+		return in.err
+	case in.closing:
+		return ErrClosed
+	case len(in.subscriptions) == maxSubscriptions:
+		return fmt.Errorf("this bus has reached its limit of %d subscriptions", maxSubscriptions)
+	}
+	in.history.begin(s, start, &in.view)
+	in.subscriptions = append(in.subscriptions, s)
+	in.generation++
+	in.room.raise()
+	return nil
+}
+
+// remove gives s nothing more. Its reader gets err after what is queued.
+func (in *inbox) remove(s *Subscription, err error) {
+	if s.err != nil {
+		return
+	}
+	s.err = err
+	in.subscriptions = slices.DeleteFunc(in.subscriptions, func(other *Subscription) bool { return other == s })
+	in.generation++
+	s.ready.raise()
+	in.room.raise()
+}
+
+// close ends backpressure, so that an unread subscription cannot keep the bus from leaving.
+func (in *inbox) close() {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	in.closing = true
+	in.room.raise()
+}
+
+// end follows the ring's last event.
+func (in *inbox) end(err error) {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	if in.view.View == nil {
+		close(in.started)
+	}
+	in.err, in.history, in.routes = err, history{}, nil
+	for _, s := range slices.Clone(in.subscriptions) {
+		in.remove(s, err)
+	}
+}
+
+func (in *inbox) snapshot() Stats {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	stats := in.stats
+	stats.Subscriptions = len(in.subscriptions)
+	for _, s := range in.subscriptions {
+		stats.Queued += s.queue.cost
+		if s.full() {
+			stats.Full = append(stats.Full, s.patterns...)
+		}
+	}
+	return stats
+}

@@ -1,0 +1,327 @@
+package messaging
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"sync"
+
+	"github.com/rmp/rmp/core"
+	"github.com/rmp/rmp/messaging/internal/frame"
+)
+
+const (
+	// outboxDepth lets senders fill some packets while the ring takes others.
+	outboxDepth = 4
+	// unreliableLimit keeps packed Unreliable messages to one datagram of the usual size,
+	// because a packet that loses any datagram is lost whole.
+	unreliableLimit = 1300
+)
+
+// packet is one frame on its way to the ring.
+type packet struct {
+	frame.Builder
+	qos     core.QoS
+	handler uint8
+	more    bool
+	outcome *outcome // nil for all but the last fragment of a message
+}
+
+// outbox packs messages by Nagle's rule, with no timer. When all that was sent is ordered,
+// a message goes at once, on its sender's goroutine. Otherwise it joins the open packet,
+// which run sends when it is full or when the earlier ones are ordered.
+type outbox struct {
+	ring       *core.Ring
+	maxPayload int
+	listener   bool
+
+	// turn is held to start a packet. As a channel it serves senders in order, and a large
+	// message holds it throughout, which keeps its fragments together.
+	turn chan struct{}
+	room signal // for the holder of turn
+	wake signal // for run
+
+	mu           sync.Mutex
+	queue        [outboxDepth + 1]packet // the spare is for an abort, which cannot wait
+	first, count int
+	open         *packet // the last in the queue, while it takes more
+	sending      bool    // the first in the queue is with the ring
+	closed       bool
+	status       core.Status
+	checked      string // the last subject that was found valid
+	outcomes     outcomes
+
+	head   frame.Builder // of the large message under way
+	number uint32        // of that message
+
+	sent, sentBytes, fragmented, waits uint64
+}
+
+func newOutbox(ring *core.Ring, listener bool) *outbox {
+	return &outbox{
+		ring: ring, maxPayload: ring.MaxPayload(), listener: listener, status: ring.Status(),
+		turn: make(chan struct{}, 1), room: newSignal(), wake: newSignal(),
+		outcomes: outcomes{spare: make(chan *outcome, spareOutcomes)},
+	}
+}
+
+// put queues a message. If awaited, it returns an outcome that the caller must await.
+func (b *outbox) put(ctx context.Context, m *Message, awaited bool) (*outcome, error) {
+	if err := cmp.Or(m.check(), ctx.Err()); err != nil {
+		return nil, rejected(err)
+	}
+	size := frame.Size(m.Subject, m.Header.encoded, m.Data)
+
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if m.Subject != b.checked || m.Subject == "" {
+		if err := CheckSubject(m.Subject); err != nil {
+			return nil, rejected(err)
+		}
+		b.checked = m.Subject
+	}
+	if b.openTakes(m, size) {
+		return b.pack(m, awaited), nil
+	}
+	return b.putInNewPacket(ctx, m, size, awaited)
+}
+
+func (b *outbox) openTakes(m *Message, size int) bool {
+	limit := b.maxPayload
+	if m.QoS == core.Unreliable {
+		limit = min(limit, unreliableLimit)
+	}
+	p := b.open
+	return p != nil && p.qos == m.QoS && p.handler == m.Handler && p.Fits(size, limit) && b.hasQuorum()
+}
+
+// hasQuorum keeps messages out of the queue while they can still be rejected outright.
+func (b *outbox) hasQuorum() bool {
+	select {
+	case <-b.status.Changed:
+		b.status = b.ring.Status()
+	default:
+	}
+	return b.status.Quorum
+}
+
+func (b *outbox) pack(m *Message, awaited bool) *outcome {
+	b.open.Add(m.Subject, m.Header.encoded, m.Data)
+	return b.enrol(b.open.outcome, m, awaited)
+}
+
+func (b *outbox) enrol(o *outcome, m *Message, awaited bool) *outcome {
+	b.sent++
+	b.sentBytes += uint64(len(m.Data))
+	o.enrol(awaited)
+	return o
+}
+
+func (b *outbox) putInNewPacket(ctx context.Context, m *Message, size int, awaited bool) (*outcome, error) {
+	if err := b.takeTurn(ctx); err != nil {
+		return nil, rejected(err)
+	}
+	if size > b.maxPayload {
+		defer b.endTurn()
+		return b.putFragments(ctx, m, awaited)
+	}
+	if b.openTakes(m, size) { // the sender before this one opened it
+		defer b.endTurn()
+		return b.pack(m, awaited), nil
+	}
+	p, err := b.startPacket(ctx, m.QoS)
+	b.endTurn()
+	if err != nil {
+		return nil, rejected(err)
+	}
+	p.handler, p.outcome, b.open = m.Handler, b.outcomes.add(), p
+	o := b.pack(m, awaited)
+	switch {
+	case b.count > 1: // run comes to this packet after the others
+	case m.QoS == core.Unreliable || len(b.status.View.Members) == 1:
+		// Nothing would ever be unordered, so each message would get a packet of its own.
+		b.wake.raise()
+	case b.ring.AllOrdered(b.wake):
+		return o, b.sendInline(ctx, o)
+	}
+	return o, nil
+}
+
+func (b *outbox) takeTurn(ctx context.Context) error {
+	select {
+	case b.turn <- struct{}{}:
+		return nil
+	default:
+	}
+	b.mu.Unlock()
+	select {
+	case b.turn <- struct{}{}:
+		b.mu.Lock()
+		return nil
+	case <-ctx.Done():
+		b.mu.Lock()
+		return b.refusal(ctx)
+	}
+}
+
+func (b *outbox) endTurn() { <-b.turn }
+
+// startPacket closes the open packet, waits for room, and adds an empty one to the queue.
+func (b *outbox) startPacket(ctx context.Context, qos core.QoS) (*packet, error) {
+	if b.open != nil {
+		b.open = nil
+		b.wake.raise()
+	}
+	for b.closed || b.listener || ctx.Err() != nil || !b.hasQuorum() || b.count >= outboxDepth {
+		if err := b.refusal(ctx); err != nil {
+			return nil, err
+		}
+		b.waits++
+		changed := b.status.Changed
+		b.mu.Unlock()
+		select {
+		case <-b.room:
+		case <-changed:
+		case <-b.ring.Done():
+		case <-ctx.Done():
+		}
+		b.mu.Lock()
+	}
+	return b.push(qos), nil
+}
+
+// refusal says why a sender must stop waiting, or is nil.
+func (b *outbox) refusal(ctx context.Context) error {
+	switch err := b.ring.Err(); {
+	case err != nil:
+		return err
+	case b.closed:
+		return ErrClosed
+	case b.listener:
+		return core.ErrListener
+	}
+	return b.explain(ctx.Err())
+}
+
+// explain adds to a context's error that there is no quorum, if so.
+func (b *outbox) explain(err error) error {
+	if err == nil || b.hasQuorum() {
+		return err
+	}
+	s := b.ring.Stats()
+	return fmt.Errorf("%w (%d of %d voters seen): %w", core.ErrNoQuorum, s.VotersSeen, s.Voters, err)
+}
+
+func (b *outbox) push(qos core.QoS) *packet {
+	p := &b.queue[(b.first+b.count)%len(b.queue)]
+	b.count++
+	p.Reset()
+	p.qos, p.handler, p.more, p.outcome = qos, 0, false, nil
+	return p
+}
+
+// putFragments queues a large message piece by piece. The message exists only once its last
+// fragment is queued, so any error before then is a rejection.
+func (b *outbox) putFragments(ctx context.Context, m *Message, awaited bool) (*outcome, error) {
+	qos := m.QoS
+	if !qos.AtLeast(core.SourceOrdered) {
+		qos = core.SourceOrdered
+	}
+	b.head.Reset()
+	b.head.Begin(m.Subject, m.Header.encoded, len(m.Data))
+	b.number++
+	splitter := frame.Splitter{Number: b.number, Head: b.head.Bytes(), Data: m.Data}
+	for begun := false; ; begun = true {
+		p, err := b.startPacket(ctx, qos)
+		if err != nil {
+			if begun {
+				b.push(qos).Abort()
+				b.wake.raise()
+			}
+			return nil, rejected(err)
+		}
+		b.wake.raise()
+		if p.more = p.Fragment(&splitter, b.maxPayload); !p.more {
+			// The role may move meanwhile, so its holder at the last fragment gets the message.
+			p.handler, p.outcome = m.Handler, b.outcomes.add()
+			b.fragmented++
+			return b.enrol(p.outcome, m, awaited), nil
+		}
+	}
+}
+
+// sendInline sends a packet that holds only the caller's message, so the caller's context
+// may end it, and the caller, not Flush, hears of a refusal.
+func (b *outbox) sendInline(ctx context.Context, o *outcome) error {
+	o.inline = true
+	err := b.sendFirst(ctx)
+	o.inline = false
+	if err != nil {
+		o.published = 0
+	}
+	if b.count > 0 || b.closed { // run may be waiting for this send to end
+		b.wake.raise()
+	}
+	return err
+}
+
+// sendFirst hands the oldest packet to the ring, letting go of mu meanwhile.
+func (b *outbox) sendFirst(ctx context.Context) error {
+	p := &b.queue[b.first]
+	if p == b.open {
+		b.open = nil
+	}
+	out := core.Packet{QoS: p.qos, Handler: p.handler, More: p.more, Payload: p.Bytes()}
+	if p.outcome != nil {
+		out.Receipt = &p.outcome.receipt
+	}
+	b.sending = true
+	b.mu.Unlock()
+	err := b.ring.Send(ctx, out)
+	b.mu.Lock()
+	b.sending = false
+	b.first, b.count = (b.first+1)%len(b.queue), b.count-1
+	if b.count == outboxDepth-1 {
+		b.room.raise()
+	}
+	return err
+}
+
+// run sends the queued packets until the ring has stopped and each has its outcome.
+func (b *outbox) run() {
+	done := b.ring.Done()
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for done != nil || b.count > 0 {
+		if b.count > 0 && !b.sending && (b.open != &b.queue[b.first] || b.ring.AllOrdered(b.wake)) {
+			_ = b.sendFirst(context.Background()) // the receipt has the error
+			continue
+		}
+		b.mu.Unlock()
+		select {
+		case <-b.wake:
+		case <-done:
+			done = nil
+		}
+		b.mu.Lock()
+		if done == nil {
+			b.closed, b.open = true, nil
+		}
+	}
+}
+
+// close refuses new messages. Those already queued still go.
+func (b *outbox) close() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.closed, b.open = true, nil
+	b.wake.raise()
+	b.room.raise()
+}
+
+func (b *outbox) addStats(s *Stats) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.outcomes.collect()
+	s.Sent, s.SentBytes, s.Fragmented, s.SendWaits, s.Failed = b.sent, b.sentBytes, b.fragmented, b.waits, b.outcomes.failed
+}

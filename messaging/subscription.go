@@ -1,0 +1,223 @@
+package messaging
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"slices"
+	"sync/atomic"
+
+	"github.com/rmp/rmp/membership"
+	"github.com/rmp/rmp/messaging/internal/frame"
+)
+
+// Start says where in the order a subscription begins.
+type Start uint8
+
+const (
+	// StartDefault is for a program's own subscriptions. The first of them gets what has
+	// arrived since Join, and later ones start now. A subscription only to reserved
+	// subjects starts now, and does not count as the first.
+	StartDefault Start = iota
+	// StartNow begins with the current view.
+	StartNow
+	// StartAtJoin begins with this member's first view. If over 8 MiB have arrived since,
+	// on any subject, a gap and the current view follow it.
+	StartAtJoin
+)
+
+// SubscribeConfig describes a subscription. The zero value receives every message outside
+// [ReservedPrefix].
+type SubscribeConfig struct {
+	// Subjects are patterns: see [CheckPattern]. A message that matches several comes once.
+	Subjects []string
+	// Senders, if any, are the names of the only members whose messages are wanted.
+	Senders []string
+	Start   Start
+	// Buffer is how many bytes may wait to be read before the subscription holds up the
+	// bus. It can be exceeded by one packet or one large message. The default is 4 MiB.
+	Buffer int
+}
+
+const defaultBuffer = 4 << 20
+
+// Subscription is a stream of events in the group's order. One goroutine at a time reads
+// it, and must keep reading until it is closed.
+type Subscription struct {
+	inbox    *inbox
+	patterns []string
+	senders  []string
+	buffer   int
+	ready    signal
+	closed   atomic.Bool
+
+	// The inbox's lock guards these.
+	queue   queue
+	touched bool
+	err     error
+
+	// These are the reader's.
+	reading atomic.Bool
+	batch   *batch
+	unread  []Event
+}
+
+// Subscribe receives the messages that match any of the patterns, and every view, gap and
+// violation. With no pattern it subscribes to ">".
+func (b *Bus) Subscribe(patterns ...string) (*Subscription, error) {
+	return b.SubscribeWith(SubscribeConfig{Subjects: patterns})
+}
+
+// SubscribeWith is Subscribe with more choices. A bus has up to 4,096 subscriptions.
+func (b *Bus) SubscribeWith(cfg SubscribeConfig) (*Subscription, error) {
+	if err := cfg.check(); err != nil {
+		return nil, err
+	}
+	s := &Subscription{
+		inbox: b.inbox, patterns: slices.Clone(cfg.Subjects), senders: slices.Clone(cfg.Senders),
+		buffer: cmp.Or(cfg.Buffer, defaultBuffer), ready: newSignal(),
+	}
+	if len(s.patterns) == 0 {
+		s.patterns = []string{">"}
+	}
+	if err := b.inbox.add(s, cfg.Start); err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+func (cfg *SubscribeConfig) check() error {
+	for _, pattern := range cfg.Subjects {
+		if err := CheckPattern(pattern); err != nil {
+			return err
+		}
+	}
+	switch {
+	case cfg.Buffer < 0:
+		return invalid(fmt.Errorf("a subscription's Buffer cannot be %d", cfg.Buffer))
+	case cfg.Start > StartAtJoin:
+		return invalid(fmt.Errorf("%d is not a Start", cfg.Start))
+	}
+	return nil
+}
+
+func (s *Subscription) wantsSubject(subject string) bool {
+	return slices.ContainsFunc(s.patterns, func(pattern string) bool { return Match(pattern, subject) })
+}
+
+func (s *Subscription) wantsSender(sender *membership.Member) bool {
+	return len(s.senders) == 0 || slices.Contains(s.senders, sender.Name)
+}
+
+func (s *Subscription) full() bool { return s.err == nil && s.queue.cost >= s.buffer }
+
+var (
+	errTwoReaders         = errors.New("the subscription is already being read")
+	errSubscriptionClosed = closedError{}
+)
+
+// closedError is ErrClosed, without its claim that the whole group is.
+type closedError struct{}
+
+func (closedError) Error() string { return "the subscription is closed" }
+func (closedError) Unwrap() error { return ErrClosed }
+
+// Events yields events until the loop breaks or there is an error, which is yielded last:
+// ctx's, [ErrClosed], or why the group stopped. ctx is checked between batches. A later
+// call goes on from the next event, so neither a break nor the end of ctx loses any.
+func (s *Subscription) Events(ctx context.Context) iter.Seq2[Event, error] {
+	return func(yield func(Event, error) bool) {
+		if !s.reading.CompareAndSwap(false, true) {
+			yield(Event{}, errTwoReaders)
+			return
+		}
+		defer s.reading.Store(false)
+		var ev Event
+		for {
+			if len(s.unread) == 0 || s.closed.Load() {
+				if err := s.refill(ctx); err != nil {
+					yield(Event{}, err)
+					return
+				}
+			}
+			s.take(&ev)
+			if !yield(ev, nil) {
+				return
+			}
+		}
+	}
+}
+
+// Next waits for one event. See [Subscription.Events].
+func (s *Subscription) Next(ctx context.Context) (ev Event, err error) {
+	for ev, err = range s.Events(ctx) {
+		break
+	}
+	return ev, err
+}
+
+// take moves the next event out of the batch, cutting one message off a run.
+func (s *Subscription) take(ev *Event) {
+	next := &s.unread[0]
+	*ev = *next
+	if next.Kind == EventMessage {
+		ev.Header.encoded, ev.Data, next.Data = frame.CutMessage(next.Data)
+		if len(next.Data) > 0 {
+			if next.Position != 0 {
+				next.Position++
+			}
+			return
+		}
+	}
+	s.unread = s.unread[1:]
+	ev.EndOfBatch = len(s.unread) == 0
+}
+
+// refill gives up the batch that was read, and waits for the next.
+func (s *Subscription) refill(ctx context.Context) error {
+	if s.closed.Load() {
+		return errSubscriptionClosed
+	}
+	if s.batch != nil {
+		s.batch.recycle()
+		s.batch, s.unread = nil, nil
+	}
+	for ctx.Err() == nil {
+		if err := s.popBatch(); err != nil || s.batch != nil {
+			return err
+		}
+		select {
+		case <-s.ready:
+		case <-ctx.Done():
+		}
+	}
+	return ctx.Err()
+}
+
+func (s *Subscription) popBatch() error {
+	in := s.inbox
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	wasFull := s.full()
+	if s.batch = s.queue.pop(); s.batch == nil {
+		return s.err
+	}
+	s.unread = s.batch.events
+	if wasFull && !s.full() {
+		in.room.raise()
+	}
+	return nil
+}
+
+// Close drops what is unread, and ends the subscription with [ErrClosed]. Any goroutine may
+// call it, more than once. Payloads that were already delivered stay valid.
+func (s *Subscription) Close() {
+	s.closed.Store(true)
+	in := s.inbox
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	in.remove(s, errSubscriptionClosed)
+	s.queue = queue{}
+}
