@@ -49,7 +49,8 @@ type Config struct {
 	// group, which starts at once and goes on in each side of a partition.
 	Founders int
 	// MinSize is how many members an open group needs to go on after a failure: a number,
-	// MinSizeMajority or MinSizeAll. The default is 1.
+	// MinSizeMajority or MinSizeAll. The strictest among the members'
+	// holds. The default is 1.
 	MinSize int
 	// Listen receives the group's packets without joining its ring. A listener cannot
 	// send, is in no view, and never slows the group.

@@ -40,13 +40,13 @@ func ChangeTTL(ttl int) Change {
 	return Change{request: engine.Request{Op: wire.ChangeTTL, TTL: uint8(ttl)}}
 }
 
-// ChangeMinSize sets this member's Config.MinSize.
+// ChangeMinSize sets every member's Config.MinSize.
 func ChangeMinSize(size int) Change {
 	code, err := minSizeCode(size)
 	return Change{request: engine.Request{Op: wire.ChangeMinSize, MinSize: code}, err: err}
 }
 
-// ChangeEvict removes a member, which stops with ErrEvicted.
+// ChangeEvict removes another member, which stops with ErrEvicted.
 func ChangeEvict(id MemberID) Change {
 	return Change{request: engine.Request{Op: wire.ChangeRemoveByProxy}, target: id}
 }
@@ -76,6 +76,8 @@ func (r *Ring) request(ctx context.Context, change Change, claim claim) error {
 		return errors.New("the change is empty")
 	case op == wire.ChangeMinSize && r.cfg.Founders != 0:
 		return errMinSizeInQuorumGroup
+	case op == wire.ChangeRemoveByProxy && change.target == r.Self().ID:
+		return errors.New("a member cannot evict itself: use Leave")
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -100,10 +102,9 @@ func (r *Ring) request(ctx context.Context, change Change, claim claim) error {
 
 // turnedAway reports that the line for locks had no room for this member.
 func (r *Ring) turnedAway(lock uint8) bool {
-	status := r.Status()
-	waits := 0
-	for _, l := range status.Locks {
-		if l.Number == int(lock) && (l.Holder == r.self.ID || slices.Contains(l.Waiters, r.self.ID)) {
+	self, waits := r.Self().ID, 0
+	for _, l := range r.Status().Locks {
+		if l.Number == int(lock) && (l.Holder == self || slices.Contains(l.Waiters, self)) {
 			return false
 		}
 		waits += len(l.Waiters)

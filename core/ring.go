@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/rmp/rmp/core/internal/engine"
@@ -17,7 +18,7 @@ import (
 type Ring struct {
 	cfg        *settings
 	port       *Port
-	self       Member
+	id         atomic.Uint64 // the MemberID, which a founding that is given up replaces
 	maxPayload int
 	started    time.Time // for its monotonic reading
 
@@ -57,7 +58,6 @@ func Open(cfg Config) (*Ring, error) {
 	r.started = time.Now()
 	r.engine = engine.New(r.engineConfig(), 0)
 	r.engine.SetPeers(processIDs(s.peers))
-	r.self = Member{ID: memberID(r.engine.Boot()), Name: s.Name, Addr: r.port.Addr(), Meta: s.Meta}
 	r.maxPayload = r.engine.MaxPayload()
 	r.inbox.ready, r.outbox.room = newSignal(), newSignal()
 	r.status.init(s.TTL)
@@ -91,8 +91,10 @@ func (r *Ring) engineConfig() engine.Config {
 	}
 }
 
-// Self describes this process as the others see it.
-func (r *Ring) Self() Member { return r.self }
+// Self describes this process as the others see it. Its ID is final once the ring is ready.
+func (r *Ring) Self() Member {
+	return Member{ID: MemberID(r.id.Load()), Name: r.cfg.Name, Addr: r.port.Addr(), Meta: r.cfg.Meta}
+}
 
 // Founders is Config.Founders: 0 for an open group, and more for a quorum group.
 func (r *Ring) Founders() int { return r.cfg.Founders }
@@ -117,11 +119,13 @@ func (r *Ring) Err() error {
 // view without this member, then frees the ring. Its locks are lost at once. Events that
 // were not yet received still can be.
 //
-// If ctx ends first, Leave stops the ring anyway and returns an error; the others then see
-// a failure. With a context that has already ended, it is as sudden as a crash.
+// Without a quorum, or if ctx ends first, the ring stops anyway and the others see a
+// failure. With a context that has already ended, it is as sudden as a crash. The error
+// matches [ErrOutcomeUnknown] if some packets had yet to be accepted.
 func (r *Ring) Leave(ctx context.Context) error {
 	r.mu.Lock()
-	if r.err == nil && !r.leaving && ctx.Err() == nil {
+	running := r.err == nil
+	if running && !r.leaving && ctx.Err() == nil {
 		r.leaving = true
 		r.engine.Leave(r.now())
 		r.turn()
@@ -136,6 +140,9 @@ func (r *Ring) Leave(ctx context.Context) error {
 	if r.err == nil {
 		err = fmt.Errorf("stopped before the group agreed to the leave: %w", ctx.Err())
 		r.stop(ErrClosed)
+	}
+	if running && r.outbox.accepted < r.outbox.sent {
+		err = unknown(errors.Join(errors.New("left before all that was sent was accepted"), err))
 	}
 	r.mu.Unlock()
 	<-r.released

@@ -2,7 +2,6 @@ package core
 
 import (
 	"cmp"
-	"slices"
 	"strings"
 
 	"github.com/rmp/rmp/core/internal/wire"
@@ -20,8 +19,7 @@ type screen struct {
 func (r *Ring) screenCandidates(candidates []wire.Member) {
 	s := &r.screen
 	for _, c := range candidates {
-		known := slices.ContainsFunc(s.waiting.all(), func(m wire.Member) bool { return m.Boot == c.Boot })
-		if !known && s.waiting.len() < maxUnjudged {
+		if s.waiting.len() < maxUnjudged {
 			s.waiting.push(c)
 		}
 	}

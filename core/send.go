@@ -28,8 +28,11 @@ type Packet struct {
 // outbox follows what was sent until its outcome is known.
 type outbox struct {
 	promises fifo[promise]
-	midway   bool // the last packet had More set
-	broken   bool // earlier packets of the message under way may have been lost
+	// The engine's numbers for the last reliable packet, and for the last thing accepted.
+	sent, accepted uint64
+
+	midway bool // the last packet had More set
+	broken bool // earlier packets of the message under way may have been lost
 
 	blocked int // goroutines that wait for room
 	room    signal
@@ -83,6 +86,7 @@ func (r *Ring) send(ctx context.Context, p *Packet, claim claim) error {
 	}
 	o := &r.outbox
 	number := r.engine.Send(r.now(), engine.Message{QoS: p.QoS.code(), Handler: p.Handler, More: p.More, Payload: p.Payload})
+	o.sent = max(o.sent, number)
 	switch {
 	case p.QoS == Unreliable:
 		claim.settle(nil)
@@ -179,6 +183,7 @@ func (o *outbox) foretell(number uint64, err error) {
 }
 
 func (o *outbox) accept(through uint64) {
+	o.accepted = through
 	for o.promises.len() > 0 && o.promises.front().number <= through {
 		p := o.promises.pop()
 		p.claim.settle(p.err)

@@ -231,3 +231,13 @@ func TestLeaveFinishesWhatWasSent(t *testing.T) {
 		rt.Eventually(t, "the others see the leave", func() bool { return rings[1].Status().View.Reason == core.ReasonLeave })
 	})
 }
+
+func TestLeaveWithoutAQuorumSaysThatPacketsMayBeLost(t *testing.T) {
+	rt.Run(t, func(t *testing.T, lab *rt.Lab) {
+		ring := lab.Found(3)[0]
+		lab.Isolate(0)
+		rt.Must(t, ring.Send(t.Context(), core.Packet{}))
+		rt.WantError(t, ring.Close(), core.ErrOutcomeUnknown)
+		rt.Must(t, ring.Close())
+	})
+}

@@ -120,6 +120,7 @@ func (r *Ring) followStatus() {
 	if now == r.status.source {
 		return
 	}
+	r.id.Store(uint64(memberID(now.boot)))
 	ttl := r.status.TTL
 	r.status.update(now)
 	if r.status.TTL != ttl && running && r.port.Multicast() {

@@ -140,7 +140,7 @@ func (r *Ring) ownAnswer() *answer {
 		a.status.Role = wire.RoleRecovering
 	}
 	if s.State == engine.TokenSite {
-		a.Token = wire.ProcessIDOf(r.self.Addr)
+		a.Token = wire.ProcessIDOf(r.port.addr)
 	}
 	return a
 }

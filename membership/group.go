@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"iter"
 	"net"
+	"time"
 
 	"github.com/rmp/rmp/core"
 )
@@ -37,10 +38,11 @@ func join(ctx context.Context, given Config, lookup lookupFunc) (*Group, error) 
 	if err != nil {
 		return nil, err
 	}
+	opened := time.Now()
 	names.follow(ring.Port())
 	if err = ring.Ready(ctx); err != nil {
 		err = names.explain(err)
-	} else if given.Multicast == "" && foundedBesideSealedGroup(ring) {
+	} else if given.Multicast == "" && foundedBesideSealedGroup(ctx, ring, time.Since(opened)) {
 		err = fmt.Errorf("%w: the group is running under a key that this process lacks; check Key (--key-file)", core.ErrKey)
 	}
 	if err != nil {
@@ -52,10 +54,20 @@ func join(ctx context.Context, given Config, lookup lookupFunc) (*Group, error) 
 
 // foundedBesideSealedGroup reports that an open group's member is alone only because it
 // cannot read the others. That follows only if the multicast address is the group's own.
-func foundedBesideSealedGroup(ring *core.Ring) bool {
-	view := ring.Status().View
-	return ring.Founders() == 0 && view.Reason == core.ReasonFounded && len(view.Members) == 1 &&
-		view.Members[0].ID == ring.Self().ID && ring.Stats().WrongKey > 0
+func foundedBesideSealedGroup(ctx context.Context, ring *core.Ring, listened time.Duration) bool {
+	alone := func() bool {
+		view := ring.Status().View
+		return view.Reason == core.ReasonFounded && len(view.Members) == 1 && view.Members[0].ID == ring.Self().ID
+	}
+	if ring.Founders() > 0 || !ring.Port().Multicast() || !alone() {
+		return false
+	}
+	// A founder listens for one heartbeat, so a late one from the others is still to come.
+	select {
+	case <-time.After(listened / 4):
+	case <-ctx.Done():
+	}
+	return alone() && ring.Stats().WrongKey > 0
 }
 
 // Dial opens a port to a group, for a client that never joins it. It finds the group as
@@ -125,7 +137,8 @@ func (g *Group) await(ctx context.Context, want func(core.Status) bool) (core.St
 
 // Quorum says whether a group can make progress, as one member sees it.
 type Quorum struct {
-	// Required is true in a quorum group, and false in an open group.
+	// Required is true in a quorum group, and false in an open group. A listener, which
+	// follows either kind, goes by its own Config.Founders.
 	Required bool
 	// Met reports that this member reaches a majority of the voters or, in an open group,
 	// the minimum size. Without it, sends wait.
@@ -140,7 +153,7 @@ func (g *Group) Quorum() Quorum {
 	return Quorum{Required: g.Founders() > 0, Met: g.Status().Quorum, Voters: stats.Voters, Seen: stats.VotersSeen}
 }
 
-// Evict removes a member, which stops with [core.ErrEvicted]. Only Config.Admit can keep
+// Evict removes another member, which stops with [core.ErrEvicted]. Only Config.Admit can keep
 // its process from joining again.
 func (g *Group) Evict(ctx context.Context, id MemberID) error {
 	return g.Request(ctx, core.ChangeEvict(id))
@@ -151,8 +164,7 @@ func (g *Group) SetTTL(ctx context.Context, ttl int) error {
 	return g.Request(ctx, core.ChangeTTL(ttl))
 }
 
-// SetMinSize replaces this member's Config.MinSize. An open group goes by the strictest
-// of its members'.
+// SetMinSize replaces every member's Config.MinSize, in an open group.
 func (g *Group) SetMinSize(ctx context.Context, size int) error {
 	return g.Request(ctx, core.ChangeMinSize(size))
 }

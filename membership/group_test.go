@@ -54,6 +54,7 @@ func TestViewsGiveReasonsInOrderWithPackets(t *testing.T) {
 		rt.Must(t, groups[1].Evict(rt.Soon(t), victim.Self().ID))
 		rt.Eventually(t, "the victim stops", func() bool { return errors.Is(victim.Err(), core.ErrEvicted) })
 		rt.WantError(t, groups[1].Evict(rt.Soon(t), victim.Self().ID), core.ErrRejected, core.ErrNotMember)
+		rt.WantError(t, groups[1].Evict(rt.Soon(t), groups[1].Self().ID), core.ErrRejected, "Leave")
 		lab.Crash(rt.Host(2))
 		awaitView(t, groups[0], "m0", "m1")
 		time.Sleep(time.Second)
@@ -171,10 +172,8 @@ func TestSlowMemberIsNamedThenEvicted(t *testing.T) {
 func TestMinimumSizeOfAnOpenGroup(t *testing.T) {
 	rt.Run(t, func(t *testing.T, lab *rt.Lab) {
 		groups := start(t, lab, 3)
-		for _, g := range groups {
-			rt.Must(t, g.SetMinSize(rt.Soon(t), 2))
-		}
-		rt.Say(t, groups[0].Ring, "sees every change")
+		rt.Must(t, groups[1].SetMinSize(rt.Soon(t), 2))
+		rt.Say(t, groups[0].Ring, "sees the change")
 		lab.Isolate(0)
 		awaitView(t, groups[1], "m1", "m2")
 		rt.Say(t, groups[1].Ring, "two go on")
@@ -231,4 +230,22 @@ func TestListeners(t *testing.T) {
 		rt.WantError(t, err, core.ErrListener)
 		rt.Must(t, audience[0].Close())
 	})
+}
+
+func TestFoundersThatCrashAndRestartStillMakeOneGroup(t *testing.T) {
+	// The crash falls at each step of a founding, which starts after a heartbeat.
+	for crashAt := 100 * time.Millisecond; crashAt < 101*time.Millisecond; crashAt += 50 * time.Microsecond {
+		rt.Run(t, func(t *testing.T, lab *rt.Lab) {
+			lab.Base.Founders = 3
+			lab.Open(lab.Config(2))
+			time.AfterFunc(crashAt, func() { lab.Crash(rt.Host(2)) })
+			time.AfterFunc(time.Second, func() { lab.Open(lab.Config(2)) })
+			for _, g := range joinAll(t, lab.Config(0), lab.Config(1)) {
+				time.Sleep(2 * time.Second)
+				if _, ok := awaitView(t, g, "m0", "m1", "m2").Member(g.Self().ID); !ok {
+					t.Errorf("after a crash at %v, %+v is not in %+v", crashAt, g.Self(), g.View())
+				}
+			}
+		})
+	}
 }

@@ -74,27 +74,27 @@ func (z *zone) lookup(_ context.Context, _, host string) ([]netip.Addr, error) {
 
 func TestNamesAreLookedUpAgain(t *testing.T) {
 	rt.Run(t, func(t *testing.T, lab *rt.Lab) {
-		lab.Base.Unicast = true
-		lab.Found(1)
+		lab.Base.Unicast, lab.Base.Peers = true, []string{rt.Addr(0).String()}
+		lab.Found(2)
 		var dns zone
 		lab.Base.Peers = []string{"seed:7000"}
-		_, err := join(rt.Within(t, time.Second), lab.Config(1), dns.lookup)
+		_, err := join(rt.Within(t, time.Second), lab.Config(2), dns.lookup)
 		rt.WantError(t, err, context.DeadlineExceeded, errNoSuchHost)
 
 		dns.point(9)
 		time.AfterFunc(3*time.Second, func() { dns.point(0) })
-		g, err := join(rt.Soon(t), lab.Config(1), dns.lookup)
+		g, err := join(rt.Soon(t), lab.Config(2), dns.lookup)
 		rt.Must(t, err)
 		defer g.Close()
 
-		client, err := dial(lab.Config(2), dns.lookup)
+		client, err := dial(lab.Config(3), dns.lookup)
 		rt.Must(t, err)
 		defer client.Close()
 		report, err := client.Survey(rt.Soon(t))
 		rt.Must(t, err)
 		dns.addr.Store(nil)
 		time.Sleep(2 * maxLookupInterval)
-		if peers := client.Peers(); len(report.Members) != 2 || !slices.Equal(peers, []netip.AddrPort{rt.Addr(0)}) {
+		if peers := client.Peers(); len(report.Members) != 3 || !slices.Equal(peers, []netip.AddrPort{rt.Addr(0)}) {
 			t.Errorf("the client found %d members, and after DNS failed has the peers %v", len(report.Members), peers)
 		}
 	})
