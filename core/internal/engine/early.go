@@ -1,0 +1,99 @@
+package engine
+
+import "github.com/rmp/rmp/core/internal/wire"
+
+// Packets at the three weakest qualities of service are delivered ahead of the total
+// order. All but unreliable ones are still ordered, which is what makes them reliable.
+
+// trackSources starts and stops early delivery for the members of a delivered view.
+func (e *Engine) trackSources(list *wire.List, selfInView bool) {
+	for _, p := range e.peers.all {
+		if indexOf(list, p.boot) < 0 || !selfInView {
+			p.inView = false
+		}
+	}
+	for i := 0; i < len(list.Members) && selfInView; i++ {
+		m := &list.Members[i]
+		if p := e.peerFor(m.Boot, m.Addr); !p.inView {
+			p.inView, p.early, p.earlyEnd, p.causal = true, m.Next, m.Next, m.Next
+		}
+	}
+}
+
+func (e *Engine) deliverUnreliable(p *packet) {
+	if e.backlog() >= e.cfg.Backlog {
+		e.stats.Overflow++
+		return
+	}
+	e.deliver(p, 0)
+}
+
+// deliverEarly is called when p becomes complete.
+func (e *Engine) deliverEarly(p *packet) {
+	if p.qos > wire.SourceOrdered {
+		return
+	}
+	source := e.peers.byBoot[p.id.boot]
+	if source == nil || !source.inView || before(p.id.seq, source.early) || !e.inRing() {
+		return
+	}
+	if p.qos == wire.Unordered {
+		e.deliverAhead(source, p)
+	}
+	e.deliverInSourceOrder(source)
+}
+
+func (e *Engine) deliverInSourceOrder(source *peer) {
+	for {
+		p := e.dataQ.find(packetID{source.boot, source.early})
+		if p == nil || !p.complete() || p.request != nil || p.qos > wire.SourceOrdered && !p.delivered {
+			return
+		}
+		e.deliverAhead(source, p)
+		source.early++
+	}
+}
+
+func (e *Engine) deliverAhead(source *peer, p *packet) {
+	if p.delivered {
+		return
+	}
+	e.deliver(p, 0)
+	if !before(p.id.seq, source.earlyEnd) {
+		source.earlyEnd = p.id.seq + 1
+	}
+}
+
+// passSource notes that the total order has delivered a source's packet, which may free the next.
+func (e *Engine) passSource(boot uint64, seq uint32) {
+	source := e.peers.byBoot[boot]
+	if source == nil || !source.inView {
+		return
+	}
+	if !before(seq, source.earlyEnd) {
+		source.earlyEnd = seq + 1
+	}
+	if !before(seq, source.early) {
+		source.early = seq + 1
+		if e.inRing() {
+			e.deliverInSourceOrder(source)
+		}
+	}
+}
+
+// causesOrdered reports whether all that was delivered here before the causal packet p
+// has its place in the total order.
+func (e *Engine) causesOrdered(p *packet) bool {
+	if e.outbox.causalHeld != p.number {
+		e.outbox.causalHeld = p.number
+		for _, source := range e.peers.ring {
+			source.causal = source.earlyEnd
+		}
+	}
+	for i, source := range e.peers.ring {
+		if source.inView && before(e.log.tip.next[i], source.causal) {
+			return false
+		}
+	}
+	return true
+}

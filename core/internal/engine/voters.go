@@ -1,0 +1,90 @@
+package engine
+
+import (
+	"slices"
+
+	"github.com/rmp/rmp/core/internal/wire"
+)
+
+// The voters of a quorum group change by one at a time, so that the majorities before and
+// after always overlap. In an open group they are simply the ring.
+
+func voterOf(m *wire.Member) wire.Voter { return wire.Voter{ID: m.Voter, Addr: m.Addr, Name: m.Name} }
+
+func (e *Engine) mayChangeVoters() bool {
+	list, commit := e.log.tip.list, e.log.settled.at
+	return commit >= list.VotersChanged && commit >= list.Opening
+}
+
+func (e *Engine) changeVoters() *wire.NewList {
+	if e.open() || !e.mayChangeVoters() {
+		return nil
+	}
+	list := e.log.tip.list
+	if i := e.expiredVoter(); i >= 0 {
+		n := e.newList(wire.ListRingIDChanged)
+		n.List.Voters, n.List.VotersChanged = slices.Delete(n.List.Voters, i, i+1), n.List.At
+		e.newRingID(&n.List)
+		return n
+	}
+	for i, p := range e.peers.ring {
+		if m := &list.Members[i]; voterIndex(list, m.Voter) < 0 && e.kept(p) >= m.Since && len(list.Voters) < wire.MaxVoters {
+			return e.promote(m)
+		}
+	}
+	return nil
+}
+
+// promote gives a vote to a member that has caught up. It stands in for an absent voter:
+// its own former self, if there is one.
+func (e *Engine) promote(m *wire.Member) *wire.NewList {
+	n := e.newList(wire.ListRingIDChanged)
+	l, replaced := &n.List, -1
+	for i := range l.Voters {
+		if v := &l.Voters[i]; !v.Replaced && e.absent(v) && (replaced < 0 || v.Name == m.Name) {
+			replaced = i
+		}
+	}
+	if replaced >= 0 {
+		l.Voters[replaced].Replaced = true
+	}
+	l.Voters, l.VotersChanged = append(l.Voters, voterOf(m)), l.At
+	e.newRingID(l)
+	return n
+}
+
+func (e *Engine) absent(v *wire.Voter) bool {
+	p := e.voterPeer(v.ID)
+	return !e.alive(p, e.cfg.FailTimeout) && !slices.ContainsFunc(e.log.tip.list.Members, func(m wire.Member) bool { return m.Voter == v.ID })
+}
+
+func (e *Engine) expiredVoter() int {
+	voters := e.log.tip.list.Voters
+	if len(voters) <= e.founders {
+		return -1
+	}
+	overdue := len(voters) == wire.MaxVoters || !e.within(e.changes.lossAt, e.cfg.VoterGrace)
+	for i := range voters {
+		if (overdue || voters[i].Replaced) && e.absent(&voters[i]) {
+			return i
+		}
+	}
+	return -1
+}
+
+func (e *Engine) votersPresentWithout(id uint64) int {
+	present := 0
+	for _, v := range e.log.tip.list.Voters {
+		if v.ID != id && e.alive(e.voterPeer(v.ID), e.cfg.FailTimeout) {
+			present++
+		}
+	}
+	return present
+}
+
+// retireVoter takes the vote of a member that goes for good, if the rest can commit that.
+func (e *Engine) retireVoter(l *wire.List, id uint64) {
+	if i := voterIndex(l, id); i >= 0 && e.votersPresentWithout(id) >= majority(len(l.Voters)-1) {
+		l.Voters, l.VotersChanged = slices.Delete(l.Voters, i, i+1), l.At
+	}
+}
