@@ -1,0 +1,240 @@
+package rpc
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"sync"
+	"time"
+
+	"github.com/rmp/rmp/membership"
+	"github.com/rmp/rmp/messaging"
+	"github.com/rmp/rmp/rpc/internal/envelope"
+)
+
+// A Client calls a group's methods. It is safe for concurrent use, and one is enough for a process.
+type Client struct {
+	finder   finder
+	life     context.Context // ends with why the client is closed
+	end      context.CancelCauseFunc
+	attached chan struct{} // closed at the first welcome
+	stopped  chan struct{}
+	places   chan struct{} // holds one element for each call under way
+
+	mu        sync.Mutex
+	line      *line // nil between contacts
+	trouble   error // why there is no contact
+	session   *envelope.Envelope
+	seq       uint64
+	calls     map[uint64]*call // by seq
+	freeSlots []uint32
+}
+
+var errNoAnswer = Errorf(Unavailable, "no member has answered yet")
+
+// A line joins a client to a contact.
+type line struct {
+	send   func(e *envelope.Envelope, body []byte) error
+	hangUp func()
+	// news brings the welcome, and then the error that ends the line.
+	news chan news
+}
+
+type news struct {
+	welcome *envelope.Envelope
+	err     error
+}
+
+func newLine() *line { return &line{news: make(chan news, 2)} }
+
+func (l *line) report(n news) {
+	select {
+	case l.news <- n:
+	default:
+	}
+}
+
+// A finder opens lines to possible contacts. Only the client's own goroutine uses it.
+type finder interface {
+	// next returns a line to try. An error that matches ErrClosed is final.
+	next(ctx context.Context, c *Client) (*line, error)
+	close()
+}
+
+// Dial returns a client that never joins the group. It finds the members as [membership.Join] does, and needs one
+// that has a [Server] or a Client. ctx bounds only the dialing. The caller must Close the client.
+func Dial(ctx context.Context, cfg membership.Config) (*Client, error) {
+	finder, err := newRemoteFinder(cfg)
+	if err != nil {
+		return nil, err
+	}
+	c := newClient(finder)
+	select {
+	case <-c.attached:
+		return c, nil
+	case <-ctx.Done():
+	}
+	_ = c.Close()
+	return nil, fmt.Errorf("dial group %q: %w: %w", cfg.Group, ctx.Err(), cmp.Or(c.trouble, errNoAnswer))
+}
+
+// NewClient returns a client that calls from a member, which is its own contact. It lasts until it or the
+// bus is closed.
+func NewClient(bus *messaging.Bus) *Client { return newClient(localFinder{nodeOf(bus)}) }
+
+func newClient(f finder) *Client {
+	c := &Client{
+		finder: f, attached: make(chan struct{}), stopped: make(chan struct{}), places: make(chan struct{}, MaxCalls),
+		session: &envelope.Envelope{Session: rand.Uint64()}, calls: map[uint64]*call{},
+	}
+	c.life, c.end = context.WithCancelCause(context.Background())
+	go c.stayAttached()
+	return c
+}
+
+// Close cancels the calls under way, which fail with [ErrClosed], and ends the client's session.
+func (c *Client) Close() error {
+	c.end(ErrClosed)
+	<-c.stopped
+	return nil
+}
+
+const (
+	// After attemptsAtOnce failed attempts to attach, the pause between them doubles up to maxPause.
+	attemptsAtOnce = 2
+	minPause       = 5 * time.Millisecond
+	maxPause       = 250 * time.Millisecond
+)
+
+func (c *Client) stayAttached() {
+	defer close(c.stopped)
+	defer c.finder.close()
+	for failures := 0; c.life.Err() == nil; failures++ {
+		if failures >= attemptsAtOnce {
+			pause := min(minPause<<min(failures-attemptsAtOnce, 10), maxPause)
+			select {
+			case <-time.After(pause/2 + rand.N(pause/2)):
+			case <-c.life.Done():
+				return
+			}
+		}
+		l, err := c.finder.next(c.life, c)
+		if err == nil {
+			var welcomed bool
+			if welcomed, err = c.use(l); welcomed {
+				failures = 0
+			}
+			l.hangUp()
+		}
+		c.detached(err)
+	}
+}
+
+// use attaches through a line, and keeps it until it fails or the client is closed.
+func (c *Client) use(l *line) (welcomed bool, err error) {
+	c.mu.Lock()
+	attach := c.session.With(&envelope.Envelope_Attach{Attach: &envelope.Attach{}})
+	attach.Generation++
+	c.session = attach
+	c.mu.Unlock()
+	if err := l.send(attach, nil); err != nil {
+		return false, err
+	}
+	for {
+		select {
+		case n := <-l.news:
+			if n.err != nil {
+				return welcomed, n.err
+			}
+			welcomed = true
+			c.welcomed(l, n.welcome)
+		case <-c.life.Done():
+			c.sayGoodbye(l)
+			return welcomed, nil
+		}
+	}
+}
+
+// welcomed makes l the client's line, and sends it every call that still awaits an answer.
+func (c *Client) welcomed(l *line, welcome *envelope.Envelope) {
+	c.mu.Lock()
+	c.line, c.trouble, c.session = l, nil, c.session.With(nil)
+	c.session.Opened = welcome.Opened
+	attempts := map[*call]*envelope.Envelope{}
+	for _, call := range c.calls {
+		if !call.done {
+			attempts[call] = call.attempt(c.session)
+		}
+	}
+	c.mu.Unlock()
+	for call, attempt := range attempts {
+		c.send(l, call, attempt)
+	}
+	select {
+	case <-c.attached:
+	default:
+		close(c.attached)
+	}
+}
+
+func (c *Client) detached(why error) {
+	if errors.Is(why, ErrClosed) {
+		c.end(why)
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.line = nil
+	// A contact's refusal says more than the silence of the next member to be tried.
+	var refused, wasRefused dismissal
+	if why != nil && (errors.As(why, &refused) || !errors.As(c.trouble, &wasRefused)) {
+		c.trouble = why
+	}
+	if errors.Is(why, SessionExpired) {
+		c.session = &envelope.Envelope{Session: rand.Uint64()}
+		for _, call := range c.calls {
+			if call.attempts > 0 {
+				call.fail(Errorf(SessionExpired, "out of touch with the group for over %v", sessionLife))
+			}
+		}
+	}
+}
+
+// A dismissal is a contact's reason for turning the client away.
+type dismissal struct{ error }
+
+func (d dismissal) Unwrap() error { return d.error }
+
+func (c *Client) sayGoodbye(l *line) {
+	c.mu.Lock()
+	var last []*envelope.Envelope
+	for _, call := range c.calls {
+		if call.attempts > 0 && !call.done {
+			last = append(last, call.release(c.session, true))
+		}
+	}
+	last = append(last, c.session.With(&envelope.Envelope_End{End: &envelope.End{}}))
+	c.line = nil
+	c.mu.Unlock()
+	for _, e := range last {
+		_ = l.send(e, nil) // failing that, the session expires
+	}
+}
+
+// receive takes what a contact sends. It never blocks, nor calls back into the contact.
+func (c *Client) receive(l *line, e *envelope.Envelope, body []byte) {
+	if welcome := e.GetWelcome(); welcome != nil {
+		if welcome.Refusal.GetCode() != 0 {
+			l.report(news{err: dismissal{errorOf(welcome.Refusal, false)}})
+		} else {
+			l.report(news{welcome: e})
+		}
+		return
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if call := c.calls[e.Seq]; call != nil && l == c.line && !call.done {
+		call.receive(e, body)
+	}
+}

@@ -1,0 +1,191 @@
+package rpc
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/rmp/rmp/core"
+	"github.com/rmp/rmp/internal/link"
+	"github.com/rmp/rmp/membership"
+	"github.com/rmp/rmp/rpc/internal/envelope"
+)
+
+const (
+	// A member has minPatience to accept a connection, and longer after each search that found no contact.
+	minPatience = 100 * time.Millisecond
+	maxPatience = time.Second
+	// surveyTime bounds one search, so that its error can be told to the calls that wait.
+	surveyTime = time.Second
+	// farewell is how long a closing line waits for its last words to arrive.
+	farewell = 250 * time.Millisecond
+)
+
+// remoteFinder tries the members in random order, which spreads clients over them.
+type remoteFinder struct {
+	port     *core.Port
+	endpoint *link.Endpoint
+	timeout  time.Duration
+
+	mu             sync.Mutex
+	patience       time.Duration
+	known, untried []netip.AddrPort
+}
+
+func newRemoteFinder(cfg membership.Config) (*remoteFinder, error) {
+	port, err := membership.Dial(cfg)
+	if err != nil {
+		return nil, err
+	}
+	return &remoteFinder{port: port, endpoint: link.Attach(port), timeout: cmp.Or(2*cfg.FailTimeout, time.Second)}, nil
+}
+
+func (f *remoteFinder) next(ctx context.Context, c *Client) (*line, error) {
+	addr, patience, err := f.pick(ctx)
+	if err != nil {
+		return nil, err
+	}
+	l := newLine()
+	lost := func(err error) error { return Errorf(Unavailable, "lost the member at %v: %v", addr, err) }
+	conn, err := f.endpoint.Dial(addr, callerService, link.Options{
+		Timeout: f.timeout,
+		Message: parsed(func(_ *link.Conn, e *envelope.Envelope, body []byte) {
+			if contacts := e.GetContacts(); contacts != nil {
+				f.learn(addr, contacts.Addresses)
+			} else {
+				c.receive(l, e, body)
+			}
+		}),
+		Closed: func(_ *link.Conn, err error) { l.report(news{err: lost(err)}) },
+	})
+	if err != nil {
+		return nil, lost(err)
+	}
+	waiting, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	if err := conn.Ready(waiting); err != nil {
+		conn.Close()
+		return nil, Errorf(Unavailable, "the member at %v does not answer calls; does any member serve a method?", addr)
+	}
+	l.send = func(e *envelope.Envelope, body []byte) error { return conn.Post(e.Head(), body) }
+	l.hangUp = func() {
+		if ctx.Err() != nil {
+			flush(conn)
+		}
+		conn.Close()
+	}
+	return l, nil
+}
+
+func flush(conn *link.Conn) {
+	ctx, cancel := context.WithTimeout(context.Background(), farewell)
+	defer cancel()
+	_ = conn.Flush(ctx) // whoever misses something recovers as from a failure
+}
+
+// pick takes a member that has not been tried. When none is left, it asks the group again.
+func (f *remoteFinder) pick(ctx context.Context) (addr netip.AddrPort, patience time.Duration, err error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if len(f.untried) == 0 {
+		f.mu.Unlock()
+		found, err := f.survey(ctx)
+		f.mu.Lock()
+		f.patience, f.untried = min(max(2*f.patience, minPatience), maxPatience), found
+		if err != nil {
+			f.untried = slices.Clone(f.known) // the peers that a survey asks may all be gone
+			return addr, 0, err
+		}
+	}
+	i := rand.N(len(f.untried))
+	addr = f.untried[i]
+	f.untried = slices.Delete(f.untried, i, i+1)
+	return addr, f.patience, nil
+}
+
+func (f *remoteFinder) survey(ctx context.Context) (members []netip.AddrPort, err error) {
+	ctx, cancel := context.WithTimeout(ctx, surveyTime)
+	defer cancel()
+	report, err := f.port.Survey(ctx)
+	if err != nil {
+		return nil, surveyError{err}
+	}
+	for _, m := range report.Members {
+		if m.Answered {
+			members = append(members, m.Addr)
+		}
+	}
+	if len(members) == 0 {
+		return nil, Errorf(Unavailable, "the group has not formed: %d processes answer, and none is in a view", len(report.Others))
+	}
+	return members, nil
+}
+
+// surveyError keeps a survey's advice and causes, but not its own timeout, which is none of the caller's.
+type surveyError struct{ cause error }
+
+func (e surveyError) Error() string {
+	text := strings.TrimPrefix(e.cause.Error(), context.DeadlineExceeded.Error()+": ")
+	return fmt.Sprintf("%v: %s", Unavailable, strings.TrimPrefix(text, context.Canceled.Error()+": "))
+}
+
+func (e surveyError) Is(target error) bool {
+	return target == Unavailable || target == core.ErrKey && errors.Is(e.cause, target)
+}
+
+// learn takes a contact's list of the others, so that the client can move without a survey.
+func (f *remoteFinder) learn(contact netip.AddrPort, addresses []string) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.known = f.known[:0]
+	for _, text := range addresses {
+		if addr, err := netip.ParseAddrPort(text); err == nil {
+			f.known = append(f.known, addr)
+		}
+	}
+	f.patience = minPatience
+	f.untried = slices.DeleteFunc(slices.Clone(f.known), func(addr netip.AddrPort) bool { return addr == contact })
+}
+
+func (f *remoteFinder) close() {
+	f.endpoint.Release()
+	_ = f.port.Close()
+}
+
+// parsed hands a connection's frames to handle, and closes it on one that is malformed.
+func parsed(handle func(*link.Conn, *envelope.Envelope, []byte)) func(*link.Conn, []byte) {
+	return func(conn *link.Conn, frame []byte) {
+		if e, body, err := envelope.Parse(frame); err == nil {
+			handle(conn, e, body)
+		} else {
+			conn.Close()
+		}
+	}
+}
+
+// localFinder joins a member's client to that member.
+type localFinder struct{ node *node }
+
+func (f localFinder) next(_ context.Context, c *Client) (*line, error) {
+	l := newLine()
+	caller := &caller{
+		send:    func(e *envelope.Envelope, body []byte) { c.receive(l, e, bytes.Clone(body)) },
+		dismiss: func(err error) { l.report(news{err: err}) },
+	}
+	l.send = func(e *envelope.Envelope, body []byte) error {
+		f.node.fromCaller(caller, e, body)
+		return nil
+	}
+	l.hangUp = func() { f.node.callerGone(caller) }
+	return l, nil
+}
+
+func (localFinder) close() {}

@@ -1,0 +1,127 @@
+package rpc
+
+import (
+	"errors"
+	"sync"
+
+	"github.com/rmp/rmp/core"
+	"github.com/rmp/rmp/rpc/internal/envelope"
+)
+
+// An outbox holds entries for the log, because publishing can block and their writers must not.
+type outbox struct {
+	queue  []entry
+	bytes  int
+	filled sync.Cond
+
+	barriers    []barrier
+	lastBarrier uint64
+	rejected    uint64 // entries that the bus would not take
+}
+
+type entry struct {
+	envelope *envelope.Envelope
+	// A call's envelope is made as it leaves, with the time that is left then.
+	relay   *relay
+	targets []uint64
+	cost    int
+}
+
+type barrier struct {
+	number uint64
+	passed func()
+}
+
+func (o *outbox) full() bool { return o.bytes > maxPending }
+
+func (o *outbox) push(e entry) {
+	e.cost += callOverhead
+	o.queue = append(o.queue, e)
+	o.bytes += e.cost
+	o.filled.Signal()
+}
+
+func (n *node) publish(e *envelope.Envelope) { n.outbox.push(entry{envelope: e}) }
+
+func (n *node) publishCall(r *relay, targets []uint64) {
+	n.outbox.push(entry{relay: r, targets: targets, cost: len(r.body)})
+}
+
+// afterBarrier calls passed, with the mutex held, once this member has read all that is ordered by now.
+func (n *node) afterBarrier(passed func()) {
+	o := &n.outbox
+	o.lastBarrier++
+	o.barriers = append(o.barriers, barrier{o.lastBarrier, passed})
+	n.repeatBarrier()
+}
+
+func (n *node) repeatBarrier() {
+	if o := &n.outbox; len(o.barriers) > 0 {
+		n.publish(&envelope.Envelope{Kind: &envelope.Envelope_Barrier{Barrier: &envelope.Barrier{Number: o.lastBarrier}}})
+	}
+}
+
+func (n *node) passBarrier(number uint64) {
+	for o := &n.outbox; len(o.barriers) > 0 && o.barriers[0].number <= number; {
+		passed := o.barriers[0].passed
+		o.barriers[0], o.barriers = barrier{}, o.barriers[1:]
+		passed()
+	}
+}
+
+func (n *node) writeLog() error {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	o := &n.outbox
+	var batch []entry
+	for n.err == nil {
+		if len(o.queue) == 0 {
+			o.filled.Wait()
+			continue
+		}
+		batch, o.queue = o.queue, batch[:0]
+		for _, e := range batch {
+			if err := n.write(e); errors.Is(err, core.ErrListener) || errors.Is(err, core.ErrClosed) {
+				return err
+			} else if err != nil {
+				o.rejected++
+			}
+			o.bytes -= e.cost
+		}
+		clear(batch)
+	}
+	return n.err
+}
+
+// write publishes an entry, unlocking meanwhile.
+func (n *node) write(e entry) error {
+	var body []byte
+	if r := e.relay; r != nil {
+		if r.ended {
+			return nil
+		}
+		e.envelope, body = r.attempt(e.targets), r.body
+	}
+	n.mu.Unlock()
+	defer n.mu.Lock()
+	return n.bus.PublishMessage(n.life, entryOf(e.envelope, body))
+}
+
+// repeat publishes again all that this member waits to read back, some of which may have been lost.
+func (n *node) repeat() {
+	n.announce()
+	n.repeatBarrier()
+	for _, c := range n.callers {
+		if !c.welcomed {
+			n.publish(c.session)
+		}
+	}
+	for _, r := range n.relays() {
+		n.ask(r)
+	}
+	for id := range n.directory.members {
+		if id != n.id {
+			n.publishLost(id)
+		}
+	}
+}
