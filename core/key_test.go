@@ -36,7 +36,7 @@ func TestKeyFilesAsPeopleMakeThem(t *testing.T) {
 			t.Errorf("%q quotes the key", err)
 		}
 	}
-	if core.GenerateKey().Text() == core.GenerateKey().Text() {
+	if a, b := core.GenerateKey(), core.GenerateKey(); a == b {
 		t.Error("two generated keys are equal")
 	}
 }
@@ -44,7 +44,7 @@ func TestKeyFilesAsPeopleMakeThem(t *testing.T) {
 func TestKeyDoesNotLeak(t *testing.T) {
 	key, err := core.ParseKey(secretText)
 	rt.Must(t, err)
-	encoded, err := json.Marshal(key)
+	encoded, err := json.Marshal(map[string]any{"key": key})
 	rt.Must(t, err)
 	shown := string(encoded)
 	for _, value := range []any{key, &key, core.Config{Key: key, AcceptKeys: []core.Key{key}}, struct{ hidden core.Key }{key}} {

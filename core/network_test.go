@@ -142,20 +142,20 @@ func TestSlowSocketKeepsOrderAndHoldsUpNobodyElse(t *testing.T) {
 	})
 }
 
-// stuckWriter blocks until it is closed.
-type stuckWriter chan struct{}
-
-func (w stuckWriter) Write(line []byte) (int, error) {
-	<-w
-	return len(line), nil
+// stuckLogger blocks until its channel is closed.
+type stuckLogger struct {
+	hclog.Logger
+	stuck chan struct{}
 }
+
+func (l stuckLogger) With(...any) hclog.Logger { return l }
+func (l stuckLogger) Info(string, ...any)      { <-l.stuck }
 
 func TestBlockedLoggerAndAdmitStopNothing(t *testing.T) {
 	rt.Run(t, func(t *testing.T, lab *rt.Lab) {
-		stuck := make(stuckWriter)
+		stuck := make(chan struct{})
 		defer close(stuck)
-		// Without its lock, so that each member blocks on the channel, where time can pass.
-		lab.Base.Logger = hclog.New(&hclog.LoggerOptions{Output: stuck, Mutex: hclog.NoopLocker{}})
+		lab.Base.Logger = stuckLogger{hclog.NewNullLogger(), stuck}
 		lab.Base.Admit = func(m core.Member) error {
 			if m.Name == "m3" {
 				<-stuck

@@ -146,3 +146,18 @@ func TestSurveyOfAGroupInTrouble(t *testing.T) {
 		}
 	})
 }
+
+func TestRepeatedDatagramIsAReplayUnderAKey(t *testing.T) {
+	rt.Run(t, func(t *testing.T, lab *rt.Lab) {
+		lab.Base.Key = core.GenerateKey()
+		from, to := lab.Dial(lab.Config(0)), lab.Dial(lab.Config(1))
+		arrived := collect(to)
+		lab.SetDuplication(1)
+		rt.Must(t, from.Send(core.Datagram{Addr: to.Addr()}))
+		rt.Eventually(t, "the copy is counted", func() bool { return to.Stats().Replayed == 1 })
+		time.Sleep(time.Second)
+		if len(arrived) != 1 {
+			t.Errorf("%d datagrams arrived", len(arrived))
+		}
+	})
+}

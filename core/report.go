@@ -71,7 +71,8 @@ func (heard answers) best() (best *answer) {
 }
 
 func (a *answer) ahead(b *answer) bool {
-	return cmp.Or(a.status.LogEpoch.Compare(b.status.LogEpoch), cmp.Compare(a.status.Have, b.status.Have)) > 0
+	order := cmp.Or(a.status.LogEpoch.Compare(b.status.LogEpoch), cmp.Compare(a.status.Have, b.status.Have))
+	return order > 0 || order == 0 && b.Token.IsZero()
 }
 
 // from is a member's answer, and not that of a later process at its address.

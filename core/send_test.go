@@ -241,3 +241,24 @@ func TestLeaveWithoutAQuorumSaysThatPacketsMayBeLost(t *testing.T) {
 		rt.Must(t, ring.Close())
 	})
 }
+
+func TestMemberThatMissedTooMuchGetsAGapAndDoubtsItsMessage(t *testing.T) {
+	rt.Run(t, func(t *testing.T, lab *rt.Lab) {
+		rings := lab.Found(3)
+		recording, id := rt.Record(rings[0]), rings[0].Self().ID
+		go discard(rings[1])
+		go discard(rings[2])
+		rt.Must(t, rt.Send(rt.Soon(t), rings[0], core.Packet{More: true}, "first half"))
+		lab.Isolate(0)
+		for sent := 0; sent < 20<<20; sent += rings[1].MaxPayload() {
+			rt.Must(t, rings[1].Send(t.Context(), core.Packet{Payload: make([]byte, rings[1].MaxPayload())}))
+		}
+		lab.Heal()
+		rt.Eventually(t, "it is back", func() bool { return len(recording.Events(core.EventGap)) == 1 && rings[0].Status().InView })
+		rt.WantError(t, rt.Send(rt.Soon(t), rings[0], core.Packet{}, "second half"), core.ErrOutcomeUnknown)
+		rt.Say(t, rings[0], "a new message")
+		if _, ok := rings[0].Status().View.Member(id); !ok || rings[0].Self().ID != id {
+			t.Errorf("the member's ID went from %v to %v", id, rings[0].Self().ID)
+		}
+	})
+}

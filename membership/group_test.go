@@ -51,6 +51,7 @@ func TestViewsGiveReasonsInOrderWithPackets(t *testing.T) {
 		rt.Say(t, joiner.Ring, "hello")
 		rt.Must(t, joiner.Leave(rt.Soon(t)))
 		victim := joinOne(t, lab.Config(4))
+		awaitView(t, groups[1], "m0", "m1", "m2", "m4")
 		rt.Must(t, groups[1].Evict(rt.Soon(t), victim.Self().ID))
 		rt.Eventually(t, "the victim stops", func() bool { return errors.Is(victim.Err(), core.ErrEvicted) })
 		rt.WantError(t, groups[1].Evict(rt.Soon(t), victim.Self().ID), core.ErrRejected, core.ErrNotMember)

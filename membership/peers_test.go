@@ -128,3 +128,14 @@ func FuzzPeers(f *testing.F) {
 		}
 	})
 }
+
+func TestJoinerAdoptsTheGroupsTTL(t *testing.T) {
+	rt.Run(t, func(t *testing.T, lab *rt.Lab) {
+		g := joinOne(t, lab.Config(0))
+		rt.WantError(t, g.SetTTL(t.Context(), 256), core.ErrRejected, "0 to 255")
+		rt.Must(t, g.SetTTL(rt.Soon(t), 8))
+		if ttl := joinOne(t, lab.Config(1)).Status().TTL; ttl != 8 {
+			t.Errorf("the joiner's TTL is %d", ttl)
+		}
+	})
+}

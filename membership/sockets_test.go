@@ -39,7 +39,7 @@ func TestLoopback(t *testing.T) {
 			var groups []*Group
 			cfg := socketConfig(t, 0)
 			cfg.Unicast, cfg.Key = unicast, core.GenerateKey()
-			for i := range 3 {
+			for i := range 4 {
 				cfg.Name = fmt.Sprint("m", i)
 				groups = append(groups, joinOne(t, cfg))
 				if unicast {
@@ -57,14 +57,16 @@ func TestLoopback(t *testing.T) {
 			defer client.Close()
 			report, err := client.Survey(rt.Soon(t))
 			rt.Must(t, err)
-			if len(report.Members) != 3 || client.Multicast() == unicast || report.Members[0].Multicast == unicast {
+			if len(report.Members) != 4 || client.Multicast() == unicast || report.Members[0].Multicast == unicast {
 				t.Errorf("a client finds %+v", report)
 			}
 
+			_, err = groups[1].await(rt.Soon(t), func(core.Status) bool { return groups[1].Quorum().Voters == 4 })
+			rt.Must(t, err)
+			rt.Must(t, groups[3].Leave(rt.Soon(t)))
+			awaitView(t, groups[1], "m0", "m1", "m2")
 			rt.Kill(groups[0].Ring)
 			awaitView(t, groups[1], "m1", "m2")
-			rt.Must(t, groups[2].Leave(rt.Soon(t)))
-			awaitView(t, groups[1], "m1")
 		})
 	}
 }
