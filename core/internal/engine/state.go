@@ -163,3 +163,25 @@ func (e *Engine) Snapshot() Snapshot {
 	}
 	return s
 }
+
+// Span is the timestamps of one record.
+type Span struct {
+	First, Last uint64
+	Epoch       wire.Epoch
+}
+
+// Committed passes each the committed records that end after t and are still held. With
+// Tip, it lets a checker compare logs.
+func (e *Engine) Committed(t uint64, each func(Span)) {
+	q := &e.log
+	if t < q.base && q.baseEpoch != (wire.Epoch{}) {
+		each(Span{q.base, q.base, q.baseEpoch})
+	}
+	for i := q.after(t); i < q.committed; i++ {
+		r := q.records.at(i)
+		each(Span{r.first, r.last, r.epoch})
+	}
+}
+
+// Tip is the last list in the log, committed or not, and the end of the log.
+func (e *Engine) Tip() (*wire.List, uint64) { return e.log.tip.list, e.log.tip.at }

@@ -1,0 +1,210 @@
+package sim
+
+import (
+	"io"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/rmp/rmp/core/internal/engine"
+	"github.com/rmp/rmp/core/internal/wire"
+)
+
+// Result describes a run that broke no rule.
+type Result struct {
+	// Halted says that the faults took more than the group is meant to survive, so only
+	// safety was demanded.
+	Halted bool
+
+	Steps, Messages, Gaps, Violations int
+	Reformations                      uint64
+	Digest                            uint64 // of all that was delivered
+}
+
+// RunSeed makes a world from the seed, runs it under faults, heals it and demands progress.
+func RunSeed(seed uint64, trace io.Writer) (Result, error) {
+	w := newWorld(seed, trace)
+	var r Result
+	err := w.guard(func() {
+		w.configure()
+		for _, h := range w.hosts {
+			w.after(pick(w, 0, w.upTo(50*time.Millisecond), w.upTo(300*time.Millisecond)), func() { w.revive(h) })
+		}
+		if w.chance(0.8) {
+			w.runUntil(time.Second, w.united)
+		}
+		storm := w.startStorm()
+		w.runUntil(pick(w, time.Second, 2*time.Second, 4*time.Second), nil)
+		storm.end()
+		r.Halted = !w.recover()
+	})
+	for _, p := range w.processes {
+		r.Gaps, r.Violations = r.Gaps+p.gaps, r.Violations+p.violations
+		r.Reformations = max(r.Reformations, p.engine.Snapshot().Reformations)
+		for _, m := range p.history {
+			r.Digest = mix(r.Digest, uint64(m.id))
+		}
+	}
+	r.Steps, r.Messages = w.steps, len(w.check.messages)
+	return r, err
+}
+
+func (w *world) configure() {
+	cfg, members := &w.template, pick(w, 1, 2, 3, 3, 3, 3, 3, 4, 4, 4, 5, 5, 5, 6, 7, 8, 9)
+	if w.chance(0.8) {
+		// With twice as many processes as founders, two groups may rightly form.
+		cfg.Founders = pick(w, members, members, members/2+1)
+		cfg.Durable = w.chance(0.4)
+	} else {
+		cfg.Profile.MinSize = pick[uint8](w, 1, 1, 1, uint8(min(2, members)), wire.MinSizeMajority, wire.MinSizeAll)
+	}
+	cfg.Datagram = pick(w, 512, 1472)
+	cfg.Tail, cfg.Backlog = pick(w, 2<<10, 32<<10, 1<<20), pick(w, 16<<10, 1<<20)
+	cfg.SlowTimeout, cfg.VoterGrace = pick(w, time.Second, time.Minute), pick(w, time.Second, time.Minute)
+	cfg.RingIDLifetime, cfg.Screen = pick(w, time.Second, time.Hour), w.chance(0.1)
+	if w.chance(0.3) {
+		cfg.FirstTimestamp, cfg.FirstSequence = math.MaxUint32-w.random.Uint64N(100), math.MaxUint32-w.random.Uint32N(10)
+	}
+	w.net.latency, w.net.icmp = pick(w, 30*time.Microsecond, 300*time.Microsecond, 3*time.Millisecond), w.chance(0.7)
+	w.maxSync = pick(w, time.Millisecond, 20*time.Millisecond)
+	withoutMulticast := pick(w, 0, 0, 0, 0.3, 1)
+	for i := range members + pick(w, 0, 0, 0, 1) {
+		h := w.addHost(string(rune('a' + i)))
+		h.listener, h.multicast, h.drift = i >= members, !w.chance(withoutMulticast), (w.random.Float64()-0.5)/25
+	}
+	w.log("%d members; %+v", members, *cfg)
+}
+
+func (w *world) revive(h *host) {
+	if h.process == nil {
+		w.start(h)
+	}
+}
+
+// united reports that every host runs, and has the view of all the members.
+func (w *world) united() bool {
+	members := 0
+	for _, h := range w.hosts {
+		if !h.listener {
+			members++
+		}
+	}
+	var first *wire.List
+	for _, h := range w.hosts {
+		p := h.process
+		if p == nil || p.leaving || p.view == nil || len(p.view.Members) != members || !h.listener && indexIn(p.view, p) < 0 {
+			return false
+		}
+		if first == nil {
+			first = p.view
+		}
+		if p.view.View != first.View || p.group != w.hosts[0].process.group {
+			return false
+		}
+	}
+	return true
+}
+
+// recover heals everything and demands that the group works again, unless it has a right
+// not to. It reports whether it does.
+func (w *world) recover() bool {
+	w.log("healing")
+	w.net.heal()
+	w.maxSync = time.Millisecond
+	last := map[*process]*message{}
+	for range 400 {
+		for _, h := range w.hosts {
+			w.revive(h)
+			h.process.stalled = false
+			h.process.do(func() {})
+		}
+		w.checkMemory()
+		if w.united() && w.exchanged(last) {
+			w.checkHistories()
+			return true
+		}
+		if w.beyondRepair() {
+			w.runUntil(2*time.Second, nil)
+			return false
+		}
+		w.runUntil(50*time.Millisecond, nil)
+	}
+	w.fail("the group did not recover")
+	return false
+}
+
+// exchanged has each member send a message, and reports that all have all of them.
+func (w *world) exchanged(last map[*process]*message) bool {
+	done := true
+	for _, h := range w.hosts {
+		p := h.process
+		if h.listener {
+			continue
+		}
+		m := last[p]
+		if m != nil && m.accepted && len(p.pending) == 0 && !slices.ContainsFunc(w.hosts, func(h *host) bool {
+			_, seen := h.process.turn[m]
+			return !seen
+		}) {
+			continue
+		}
+		done = false
+		// A late view change may have cost somebody that one.
+		if (m == nil || len(p.pending) == 0) && p.send("", wire.MajorityResilient, 0, false) {
+			last[p] = w.check.messages[len(w.check.messages)-1]
+		}
+	}
+	return done
+}
+
+// beyondRepair reports that voters have lost more state than some log can spare.
+func (w *world) beyondRepair() bool {
+	if len(w.check.groups) > 1 {
+		return true
+	}
+	var living []uint64
+	for _, h := range w.hosts {
+		living = append(living, h.process.engine.Snapshot().Voter)
+	}
+	return slices.ContainsFunc(w.hosts, func(h *host) bool {
+		list, _ := h.process.engine.Tip()
+		if list == nil || h.listener || h.process.view == nil && !slices.Contains(w.check.groups, h.process.engine.Group()) && w.quorumGroup() {
+			return false
+		}
+		lost := 0
+		for _, v := range list.Voters {
+			if !slices.Contains(living, v.ID) {
+				lost++
+			}
+		}
+		switch size := w.template.Profile.MinSize; {
+		case w.quorumGroup() || size == wire.MinSizeMajority:
+			return lost > 0 && len(list.Voters)-lost <= len(list.Voters)/2
+		case size == wire.MinSizeAll:
+			return lost > 0
+		}
+		return false
+	})
+}
+
+var qualities = []wire.QoS{
+	wire.Unreliable, wire.Unordered, wire.SourceOrdered, wire.Causal, wire.TotallyOrdered,
+	wire.TotallyOrdered + 2, wire.MajorityResilient, wire.MajorityResilient, wire.TotallyResilient,
+}
+
+// work is one act of a random application.
+func (s *storm) work() {
+	w := s.world
+	p := pick(w, w.hosts...).process
+	switch {
+	case p == nil:
+	case s.locks && w.chance(0.3):
+		op := pick(w, wire.ChangeLock, wire.ChangeLock, wire.ChangeLock, wire.ChangeUnlock, wire.ChangeTTL)
+		p.request(engine.Request{Op: op, Lock: pick[uint8](w, 1, 200), Wait: w.chance(0.7), TTL: 2})
+	default:
+		for burst := pick(w, 1, 1, 1, 2, 5); burst > 0; burst-- {
+			qos := pick(w, s.qualities...)
+			p.send("", qos, pick(w, 0, 0, 100, w.random.IntN(4000)), burst > 1 && s.fragments)
+		}
+	}
+}

@@ -1,0 +1,88 @@
+package sim
+
+import (
+	"flag"
+	"fmt"
+	"io"
+	"os"
+	"runtime"
+	"runtime/debug"
+	"sync"
+	"sync/atomic"
+	"testing"
+)
+
+var (
+	seedCount = flag.Uint64("seeds", 300, "how many seeds to run")
+	firstSeed = flag.Uint64("first", 1, "the first seed")
+	oneSeed   = flag.Uint64("seed", 0, "replay this seed alone")
+	tracing   = flag.Bool("trace", false, "print every packet and event")
+	maxFailed = flag.Int64("failures", 5, "stop after this many failed seeds")
+)
+
+func traceOutput() io.Writer {
+	if *tracing {
+		return os.Stdout
+	}
+	return nil
+}
+
+func runCaught(seed uint64) (r Result, err error) {
+	defer func() {
+		if v := recover(); v != nil {
+			err = fmt.Errorf("panic: %v\n%s", v, debug.Stack())
+		}
+	}()
+	return RunSeed(seed, traceOutput())
+}
+
+func TestSeeds(t *testing.T) {
+	first, count := *firstSeed, *seedCount
+	if *oneSeed != 0 {
+		first, count = *oneSeed, 1
+	}
+	defer debug.SetGCPercent(debug.SetGCPercent(800))
+	var next atomic.Uint64
+	var failed atomic.Int64
+	var mu sync.Mutex
+	var total Result
+	var halted uint64
+	var workers sync.WaitGroup
+	for range runtime.GOMAXPROCS(0) {
+		workers.Go(func() {
+			for i := next.Add(1) - 1; i < count && failed.Load() < *maxFailed; i = next.Add(1) - 1 {
+				r, err := runCaught(first + i)
+				if err != nil {
+					failed.Add(1)
+					t.Errorf("%v\n\treplay: go test ./core/internal/sim -run TestSeeds -seed %d -trace", err, first+i)
+				}
+				mu.Lock()
+				if r.Halted {
+					halted++
+				}
+				total.Steps += r.Steps
+				total.Messages += r.Messages
+				total.Gaps += r.Gaps
+				total.Violations += r.Violations
+				total.Reformations += r.Reformations
+				mu.Unlock()
+			}
+		})
+	}
+	workers.Wait()
+	t.Logf("%d seeds: %d steps, %d messages, %d reformations, %d gaps, %d atomicity violations; %d runs lost too many voters to recover",
+		count, total.Steps, total.Messages, total.Reformations, total.Gaps, total.Violations, halted)
+	if count >= 100 && !t.Failed() && (halted > count/10 || total.Reformations < count/2 || total.Gaps == 0 || total.Violations == 0) {
+		t.Error("the faults are too harsh or too mild to test much")
+	}
+}
+
+func TestASeedRepeatsExactly(t *testing.T) {
+	for seed := range uint64(20) {
+		a, errA := RunSeed(seed, nil)
+		b, errB := RunSeed(seed, nil)
+		if a != b || errA != nil || errB != nil {
+			t.Errorf("seed %d: %+v (%v), then %+v (%v)", seed, a, errA, b, errB)
+		}
+	}
+}
