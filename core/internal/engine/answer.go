@@ -60,6 +60,9 @@ func (e *Engine) resendRecords(to *peer, n *wire.NACK, byteLimit int) {
 	case !q.endsAt(n.After, n.AfterEpoch):
 		e.sendCheckpoint(to, n, true)
 	default:
+		if e.open() && to.status.LogEpoch != e.logEpoch {
+			e.sendCheckpoint(to, n, false) // proves the common prefix
+		}
 		through := min(n.Through, n.After+recordsPerNACK)
 		for i := q.after(n.After); i < q.records.end && q.records.at(i).first <= through && len(e.out.bytes) < byteLimit; i++ {
 			e.unicast(to.addr, e.encode(q.records.at(i).describe(e.control(wire.TypeACK))))

@@ -181,7 +181,7 @@ func born(s *wire.Status) bool { return s.Commit > 0 || s.Have > s.Base+1 || s.P
 // that its group is not going to run.
 func (e *Engine) shouldStartAfresh() bool {
 	timeout := e.cfg.FailTimeout
-	if e.open() || e.cfg.Listener || e.delivery.started || !e.unborn() && (e.isVoter() || e.inRing()) ||
+	if e.cfg.Listener || e.delivery.started || !e.unborn() && (e.isVoter() || e.inRing()) ||
 		e.within(max(e.joining.adoptedAt, e.liveness.groupHeard), 2*timeout) {
 		return false
 	}
@@ -200,7 +200,7 @@ func (e *Engine) shouldStartAfresh() bool {
 	if e.unborn() {
 		return !ownLives && (otherWorks || free >= e.founders)
 	}
-	return !ownLives && !e.within(e.liveness.groupHeard, 10*timeout)
+	return !ownLives && (e.open() || !e.within(e.liveness.groupHeard, 10*timeout))
 }
 
 // startAfresh makes this process blank again, under an identity that has promised nothing.

@@ -16,6 +16,9 @@ type staging struct {
 	complete int // how many of the linked records have all their packets
 
 	needsCheckpoint bool // the two logs share no prefix
+	// unproven holds in an open group, whose committed logs can differ, until a supplier has
+	// said that its log continues this one.
+	unproven bool
 }
 
 func (s *staging) fedBy(sender *wire.Status) bool {
@@ -40,7 +43,7 @@ func (s *staging) fetched() bool {
 }
 
 func (e *Engine) stage(group uint64, epoch wire.Epoch, through uint64) {
-	e.staging = &staging{group: group, epoch: epoch, through: through}
+	e.staging = &staging{group: group, epoch: epoch, through: through, unproven: e.open() && epoch != e.logEpoch}
 	e.resetFrontier(&e.staging.frontier, &e.log.settled)
 }
 
@@ -124,6 +127,8 @@ func (e *Engine) receiveCheckpoint(sender *wire.Status, n *wire.NewList) {
 		if e.open() && s != nil && n.Asked == q.settled.at {
 			e.adoptCheckpoint(sender, n, true)
 		}
+	case s != nil && s.unproven && n.Asked == q.settled.at && sender.Base <= n.Asked:
+		s.unproven = false
 	case sender.Base <= e.reached() || n.Position <= q.settled.at:
 		e.stats.Stale++
 	case q.endsAt(n.Position, n.Epoch):

@@ -136,6 +136,11 @@ func (e *Engine) answerRequest() *wire.NewList {
 		if op := p.request.Op; (op == wire.ChangeRemove || op == wire.ChangeRemoveByProxy) && !e.mayChangeVoters() {
 			continue
 		}
+		if p.request.Op == wire.ChangeRemove {
+			if n := e.makeWayForLeaver(e.log.tip.list.Members[i].Voter); n != nil {
+				return n
+			}
+		}
 		n := e.newList(wire.ListRingIDDenied)
 		n.Requester, n.Seq, n.Source, n.Lock = p.id.boot, p.id.seq, p.source, p.request.Lock
 		n.List.Members[i].Next++

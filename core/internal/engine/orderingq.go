@@ -65,7 +65,7 @@ func (e *Engine) admitRecord(sender *peer, p *wire.Packet, first uint64, next wi
 		e.chooseLog()
 	}
 	f := e.frontierFor(&p.Status)
-	if f == nil {
+	if f == nil || f != &e.log.frontier && e.staging.unproven {
 		e.stats.Stale++
 		return nil
 	}

@@ -76,7 +76,7 @@ func (e *Engine) role() wire.Role {
 		return wire.RoleListener
 	case e.blank():
 		return wire.RoleBlank
-	case e.frozen() || e.unborn() || e.inRing() && !e.liveness.quorum:
+	case e.frozen() || e.unborn() || !e.liveness.quorum && (e.inRing() || e.open() && e.delivery.started):
 		return wire.RoleRecovering
 	case e.inRing():
 		return wire.RoleMember
@@ -132,6 +132,7 @@ type Snapshot struct {
 	Stats
 	State              State
 	Group              uint64
+	Founders           int // the group's, once it is found
 	Voter              uint64
 	Promised, LogEpoch wire.Epoch
 	Have, Commit       uint64
@@ -147,7 +148,7 @@ type Snapshot struct {
 // Snapshot describes the engine.
 func (e *Engine) Snapshot() Snapshot {
 	s := Snapshot{
-		Stats: e.stats, State: e.State(), Group: e.group, Voter: e.self.status.Voter,
+		Stats: e.stats, State: e.State(), Group: e.group, Founders: e.founders, Voter: e.self.status.Voter,
 		Promised: e.promised, LogEpoch: e.logEpoch, Have: e.log.tip.at, Commit: e.log.settled.at,
 		Backlog: e.backlog(), Memory: e.pool.inUse, Window: e.window.size, UnicastPeers: e.unicastPeers(),
 	}

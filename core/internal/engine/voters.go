@@ -22,10 +22,7 @@ func (e *Engine) changeVoters() *wire.NewList {
 	}
 	list := e.log.tip.list
 	if i := e.expiredVoter(); i >= 0 {
-		n := e.newList(wire.ListRingIDChanged)
-		n.List.Voters, n.List.VotersChanged = slices.Delete(n.List.Voters, i, i+1), n.List.At
-		e.newRingID(&n.List)
-		return n
+		return e.dropVoter(i)
 	}
 	for i, p := range e.peers.ring {
 		if m := &list.Members[i]; voterIndex(list, m.Voter) < 0 && e.kept(p) >= m.Since && len(list.Voters) < wire.MaxVoters {
@@ -54,8 +51,31 @@ func (e *Engine) promote(m *wire.Member) *wire.NewList {
 }
 
 func (e *Engine) absent(v *wire.Voter) bool {
-	p := e.voterPeer(v.ID)
-	return !e.alive(p, e.cfg.FailTimeout) && !slices.ContainsFunc(e.log.tip.list.Members, func(m wire.Member) bool { return m.Voter == v.ID })
+	return !e.seated(v.ID) && !e.alive(e.voterPeer(v.ID), e.cfg.FailTimeout)
+}
+
+func (e *Engine) seated(voter uint64) bool {
+	return slices.ContainsFunc(e.log.tip.list.Members, func(m wire.Member) bool { return m.Voter == voter })
+}
+
+func (e *Engine) dropVoter(i int) *wire.NewList {
+	n := e.newList(wire.ListRingIDChanged)
+	n.List.Voters, n.List.VotersChanged = slices.Delete(n.List.Voters, i, i+1), n.List.At
+	e.newRingID(&n.List)
+	return n
+}
+
+// makeWayForLeaver ends a failed voter's grace early, if the group would otherwise halt
+// when the leaver has gone.
+func (e *Engine) makeWayForLeaver(leaver uint64) *wire.NewList {
+	voters := e.log.tip.list.Voters
+	if e.open() || len(voters) <= e.founders || e.votersPresentWithout(leaver) >= majority(len(voters)-1) {
+		return nil
+	}
+	if i := slices.IndexFunc(voters, func(v wire.Voter) bool { return !e.seated(v.ID) }); i >= 0 {
+		return e.dropVoter(i)
+	}
+	return nil
 }
 
 func (e *Engine) expiredVoter() int {
@@ -75,7 +95,7 @@ func (e *Engine) expiredVoter() int {
 func (e *Engine) votersPresentWithout(id uint64) int {
 	present := 0
 	for _, v := range e.log.tip.list.Voters {
-		if v.ID != id && e.alive(e.voterPeer(v.ID), e.cfg.FailTimeout) {
+		if v.ID != id && e.seated(v.ID) {
 			present++
 		}
 	}

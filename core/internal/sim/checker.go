@@ -139,7 +139,7 @@ func (w *world) checkHistories() {
 				w.fail("%v delivered #%d before its cause #%d", p, m.id, m.cause.id)
 			}
 		}
-		if p.dead || p.gaps > 0 || p.view == nil {
+		if p.dead || p.gaps > 0 || p.view == nil || p.host.listener && w.template.Tail == shortestTail {
 			continue
 		}
 		for _, m := range w.check.messages[p.since:] {

@@ -49,6 +49,8 @@ func RunSeed(seed uint64, trace io.Writer) (Result, error) {
 	return r, err
 }
 
+const shortestTail = 2 << 10
+
 func (w *world) configure() {
 	cfg, members := &w.template, pick(w, 1, 2, 3, 3, 3, 3, 3, 4, 4, 4, 5, 5, 5, 6, 7, 8, 9)
 	if w.chance(0.8) {
@@ -59,7 +61,7 @@ func (w *world) configure() {
 		cfg.Profile.MinSize = pick[uint8](w, 1, 1, 1, uint8(min(2, members)), wire.MinSizeMajority, wire.MinSizeAll)
 	}
 	cfg.Datagram = pick(w, 512, 1472)
-	cfg.Tail, cfg.Backlog = pick(w, 2<<10, 32<<10, 1<<20), pick(w, 16<<10, 1<<20)
+	cfg.Tail, cfg.Backlog = pick(w, shortestTail, 32<<10, 1<<20), pick(w, 16<<10, 1<<20)
 	cfg.SlowTimeout, cfg.VoterGrace = pick(w, time.Second, time.Minute), pick(w, time.Second, time.Minute)
 	cfg.RingIDLifetime, cfg.Screen = pick(w, time.Second, time.Hour), w.chance(0.1)
 	if w.chance(0.3) {
@@ -144,7 +146,8 @@ func (w *world) exchanged(last map[*process]*message) bool {
 		m := last[p]
 		if m != nil && m.accepted && len(p.pending) == 0 && !slices.ContainsFunc(w.hosts, func(h *host) bool {
 			_, seen := h.process.turn[m]
-			return !seen
+			// The shortest tail is gone before a listener can ask for it.
+			return !seen && (!h.listener || w.template.Tail > shortestTail)
 		}) {
 			continue
 		}
