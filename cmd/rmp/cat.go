@@ -1,0 +1,156 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rmp/rmp/core"
+	"github.com/rmp/rmp/messaging"
+)
+
+// lastLinesPatience is how long an interrupted cat waits for stdout to take what it has.
+const lastLinesPatience = time.Second
+
+type cat struct {
+	*groupFlags
+	wait, count uint
+	qos         core.QoS
+	subject     string
+	listen      bool
+}
+
+func catCommand() *cobra.Command {
+	c := &cat{}
+	cmd := &cobra.Command{
+		Use:   "cat GROUP",
+		Short: "Send each line of stdin, and print every member's lines in one order",
+		Long: `Send each line of stdin to the group, and print each delivered message as a line, this
+member's included. It goes on printing after stdin ends, until Ctrl-C or --count.`,
+		Example: `  rmp cat chat                                   # in two terminals
+  seq 1000 | rmp cat sums --wait 3 --count 3000  # three times: all print the same
+  rmp cat orders --listen --json --bind eth0 --key-file orders.key`,
+		Args: arguments("GROUP"),
+		RunE: func(cmd *cobra.Command, args []string) error { return c.run(cmd.Context(), args[0]) },
+	}
+	flags := cmd.Flags()
+	flags.UintVar(&c.wait, "wait", 0, "send nothing until the view has `N` members")
+	flags.UintVar(&c.count, "count", 0, "leave after printing `N` messages")
+	flags.StringVar(&c.subject, "subject", "", "send on `SUBJECT` and print only it; a pattern only prints (default: send on \"cat\", print all)")
+	flags.BoolVar(&c.listen, "listen", false, "receive without joining the ring, and ignore stdin")
+	addQoSFlag(cmd, &c.qos)
+	c.groupFlags = addGroupFlags(cmd, lasting)
+	return cmd
+}
+
+func addQoSFlag(cmd *cobra.Command, qos *core.QoS) {
+	cmd.Flags().TextVar(qos, "qos", core.MajorityResilient,
+		"send at `LEVEL`: unreliable, unordered, source, causal, total, K-resilient, majority or all")
+	completeFlag(cmd, "qos", "unreliable", "unordered", "source", "causal", "total", "2-resilient", "majority", "all")
+}
+
+func (c *cat) run(ctx context.Context, group string) error {
+	pattern := cmp.Or(c.subject, ">")
+	if err := messaging.CheckPattern(pattern); err != nil {
+		return usageErrorf("--subject: %w", err)
+	}
+	if c.wait > core.MaxMembers {
+		return usageErrorf("--wait: a group has at most %d members", core.MaxMembers)
+	}
+	cfg, err := c.config(group)
+	if err != nil {
+		return err
+	}
+	cfg.Listen = c.listen
+	gathering, cancel := c.withTimeout(ctx)
+	defer cancel()
+	bus, err := c.join(gathering, cfg)
+	if err != nil {
+		return unlessInterrupted(ctx, err)
+	}
+	defer bus.Close()
+	sub, err := bus.Subscribe(pattern)
+	if err != nil {
+		return err
+	}
+	return c.relay(ctx, gathering, bus, sub)
+}
+
+// relay sends and prints until one of them fails, the count is reached, or ctx ends. Neither
+// stdin nor stdout can be interrupted, so each has a goroutine that may be left behind.
+func (c *cat) relay(ctx, gathering context.Context, bus *messaging.Bus, sub *messaging.Subscription) error {
+	gathered := make(chan struct{})
+	printer := &linePrinter{out: dataOutput(), json: c.json, log: c.log, count: c.count, wait: c.wait, gathered: gathered}
+	printed := make(chan error, 1)
+	go func() { printed <- printer.print(sub) }()
+
+	sender := newLineSender(bus, messaging.Message{Subject: cmp.Or(c.subject, "cat"), QoS: c.qos})
+	sent := make(chan error, 1)
+	tooLate := gathering.Done()
+	for {
+		select {
+		case <-gathered:
+			gathered, tooLate = nil, nil
+			if !c.listen {
+				go func() { sent <- sender.send(ctx, os.Stdin) }()
+			}
+		case <-tooLate:
+			if tooLate = nil; ctx.Err() == nil && len(bus.Group().View().Members) < int(c.wait) {
+				return tooFewMembers(bus, c.wait)
+			}
+		case err := <-sent:
+			if err != nil && ctx.Err() == nil && bus.Group().Err() == nil {
+				return cmp.Or(err, leaveAndDrain(bus, printed))
+			}
+		case err := <-printed:
+			sub.Close()
+			if err != nil && !errors.Is(err, syscall.EPIPE) {
+				return explainStop(err)
+			}
+			// The others may be counting on every line that was taken from stdin.
+			sender.finish(ctx)
+			return unlessInterrupted(ctx, leaveWhenSent(ctx, bus))
+		case <-ctx.Done():
+			return leaveAndDrain(bus, printed)
+		}
+	}
+}
+
+func leaveAndDrain(bus *messaging.Bus, printed <-chan error) error {
+	err := bus.Close()
+	select {
+	case <-printed:
+	case <-time.After(lastLinesPatience):
+	}
+	if err != nil {
+		return fmt.Errorf("the last lines may not have been delivered: %w", err)
+	}
+	return nil
+}
+
+// leaveWhenSent waits for a slow group for longer than Close would.
+func leaveWhenSent(ctx context.Context, bus *messaging.Bus) error {
+	if err := cmp.Or(bus.Flush(ctx), bus.Close()); err != nil {
+		return fmt.Errorf("some lines may not have been delivered: %w", err)
+	}
+	return nil
+}
+
+func tooFewMembers(bus *messaging.Bus, want uint) error {
+	return fmt.Errorf("timed out with %d of %d members: start the others with the same group name and key (--key-file); "+
+		"where multicast does not reach them, use --peers", len(bus.Group().View().Members), want)
+}
+
+// explainStop adds advice to the error that ended a lasting member.
+func explainStop(err error) error {
+	if errors.Is(err, core.ErrEvicted) {
+		return fmt.Errorf("%w; if this member was too slow, read its output faster or raise --slow-timeout on every member", err)
+	}
+	return err
+}
