@@ -96,8 +96,13 @@ func (r *Ring) Self() Member {
 	return Member{ID: MemberID(r.id.Load()), Name: r.cfg.Name, Addr: r.port.Addr(), Meta: r.cfg.Meta}
 }
 
-// Founders is Config.Founders: 0 for an open group, and more for a quorum group.
-func (r *Ring) Founders() int { return r.cfg.Founders }
+// Founders is 0 for an open group, and more for a quorum group. Until the group is found,
+// it is Config.Founders.
+func (r *Ring) Founders() int {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.engine.Snapshot().Founders
+}
 
 // Port is this member's door for datagrams outside the log.
 func (r *Ring) Port() *Port { return r.port }

@@ -132,7 +132,7 @@ func (r *Ring) ownAnswer() *answer {
 	a := &answer{
 		wire.Status{
 			Group: s.Group, Boot: r.engine.Boot(), Voter: s.Voter, LogEpoch: s.LogEpoch, Have: s.Have, Commit: s.Commit,
-			Backlog: uint32(s.Backlog), Role: wire.RoleMember, Founders: uint8(r.cfg.Founders),
+			Backlog: uint32(s.Backlog), Role: wire.RoleMember, Founders: uint8(s.Founders),
 		},
 		wire.PingResponse{List: *r.engine.Settled(), Unicast: uint8(s.UnicastPeers), Received: s.SegmentsReceived, Missed: s.SegmentsMissed},
 	}

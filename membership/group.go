@@ -137,8 +137,7 @@ func (g *Group) await(ctx context.Context, want func(core.Status) bool) (core.St
 
 // Quorum says whether a group can make progress, as one member sees it.
 type Quorum struct {
-	// Required is true in a quorum group, and false in an open group. A listener, which
-	// follows either kind, goes by its own Config.Founders.
+	// Required is true in a quorum group, and false in an open group.
 	Required bool
 	// Met reports that this member reaches a majority of the voters or, in an open group,
 	// the minimum size. Without it, sends wait.

@@ -211,7 +211,7 @@ func TestListeners(t *testing.T) {
 	rt.Run(t, func(t *testing.T, lab *rt.Lab) {
 		const members, listeners = 32, 100
 		groups := found(t, lab, members)
-		lab.Base.Listen = true
+		lab.Base.Listen, lab.Base.Founders = true, 0
 		var cfgs []Config
 		for i := range listeners {
 			cfgs = append(cfgs, lab.Config(members+i))
@@ -223,8 +223,8 @@ func TestListeners(t *testing.T) {
 			rt.Must(t, g.Send(t.Context(), core.Packet{Payload: []byte(g.Self().Name)}))
 		}
 		rt.Agree(t, members, recordings...)
-		if n := len(audience[0].View().Members); n != members {
-			t.Errorf("a listener sees %d members", n)
+		if n := len(audience[0].View().Members); n != members || !audience[0].Quorum().Required {
+			t.Errorf("a listener sees %d members and %+v", n, audience[0].Quorum())
 		}
 		rt.WantError(t, audience[0].Send(t.Context(), core.Packet{}), core.ErrRejected, core.ErrListener)
 		_, err := audience[0].Lock(t.Context(), 7)
