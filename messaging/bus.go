@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/rmp/rmp/membership"
@@ -18,7 +19,7 @@ type Bus struct {
 	failTimeout time.Duration
 
 	running sync.WaitGroup
-	leaving sync.Once
+	leaving atomic.Bool
 }
 
 // defaultFailTimeout is what a zero Config.FailTimeout means.
@@ -81,7 +82,7 @@ func (b *Bus) Flush(ctx context.Context) error { return b.outbox.flush(ctx) }
 // Leave refuses new messages, flushes, and leaves the group. If ctx ends first it stops
 // the bus anyway, and the others see a failure. Subscriptions no longer hold anything up:
 // each can be read as far as it had room, and then ends with [ErrClosed].
-// Only the first call to Leave or Close does anything.
+// A second call to Leave or Close only waits for the first.
 func (b *Bus) Leave(ctx context.Context) error {
 	return b.stop(func() error { return cmp.Or(b.Flush(ctx), b.group.Leave(ctx)) })
 }
@@ -101,14 +102,14 @@ func (b *Bus) within(failTimeouts time.Duration, step func(context.Context) erro
 	return step(ctx)
 }
 
-func (b *Bus) stop(leave func() error) (err error) {
-	b.leaving.Do(func() {
-		b.outbox.close()
-		b.inbox.close()
-		err = leave()
-		b.running.Wait()
-	})
-	return err
+func (b *Bus) stop(leave func() error) error {
+	defer b.running.Wait()
+	if b.leaving.Swap(true) {
+		return nil
+	}
+	b.outbox.close()
+	b.inbox.close()
+	return leave()
 }
 
 // Stats is what an operator would watch of a bus. Group().Stats() has the ring's side.
