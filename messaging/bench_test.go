@@ -8,10 +8,10 @@ import (
 	"slices"
 	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/rmp/rmp/internal/grouptest"
-	"github.com/rmp/rmp/membership"
 	"github.com/rmp/rmp/messaging"
 )
 
@@ -22,8 +22,8 @@ type load struct {
 	subs []*messaging.Subscription
 }
 
-func newLoad(tb testing.TB) *load {
-	g := grouptest.Start(tb, grouptest.Config{Configure: func(_ int, cfg *membership.Config) { cfg.FailTimeout = 5 * time.Second }})
+func newLoad(tb testing.TB, latency time.Duration) *load {
+	g := grouptest.Start(tb, grouptest.Config{Latency: latency})
 	l := &load{TB: tb, bus: g.Buses[0]}
 	for _, bus := range g.Buses {
 		sub, err := bus.Subscribe()
@@ -92,13 +92,13 @@ var workloads = []workload{
 	{"100B-awaited", 100, 1, 1, true},
 }
 
-func (w workload) start(tb testing.TB) (run func(count int)) {
-	l := newLoad(tb)
+// start warms up until the ring's retained tail is full, since it allocates until then.
+func (w workload) start(l *load) (run func(count int)) {
 	data, subjects := make([]byte, w.size), make([]string, w.subjects)
 	for i := range subjects {
 		subjects[i] = fmt.Sprint("prices.eur.", i)
 	}
-	return func(count int) {
+	run = func(count int) {
 		l.run(l.subs, w.writers, count, func(ctx context.Context, n int) error {
 			if w.awaited {
 				return l.bus.Send(ctx, messaging.Message{Subject: subjects[0], Data: data})
@@ -106,6 +106,12 @@ func (w workload) start(tb testing.TB) (run func(count int)) {
 			return l.bus.Publish(ctx, subjects[n%len(subjects)], data)
 		})
 	}
+	if w.awaited && w.writers == 1 {
+		run(40_000)
+	} else {
+		run(32 << 20 / w.size)
+	}
+	return run
 }
 
 // BenchmarkThroughput counts a message once all three members have read it. They share one
@@ -113,7 +119,7 @@ func (w workload) start(tb testing.TB) (run func(count int)) {
 func BenchmarkThroughput(b *testing.B) {
 	for _, w := range workloads {
 		b.Run(w.name, func(b *testing.B) {
-			run := w.start(b)
+			run := w.start(newLoad(b, 0))
 			b.SetBytes(int64(w.size))
 			b.ReportAllocs()
 			b.ResetTimer()
@@ -125,15 +131,17 @@ func BenchmarkThroughput(b *testing.B) {
 
 // BenchmarkLatency is one message at a time, from Publish to its sender's own subscription.
 func BenchmarkLatency(b *testing.B) {
-	l, data := newLoad(b), make([]byte, 100)
-	b.ReportAllocs()
-	b.ResetTimer()
-	l.run(l.subs[1:], 1, b.N, func(ctx context.Context, _ int) error {
+	l, data := newLoad(b, 0), make([]byte, 100)
+	roundTrip := func(ctx context.Context, _ int) error {
 		if err := l.bus.Publish(ctx, "a", data); err != nil {
 			return err
 		}
 		return read(ctx, l.subs[0], 1)
-	})
+	}
+	l.run(l.subs[1:], 1, 1000, roundTrip)
+	b.ReportAllocs()
+	b.ResetTimer()
+	l.run(l.subs[1:], 1, b.N, roundTrip)
 }
 
 func TestSteadyStateAllocatesNothingPerMessage(t *testing.T) {
@@ -144,16 +152,15 @@ func TestSteadyStateAllocatesNothingPerMessage(t *testing.T) {
 		if w.size > 1024 || w.awaited && w.writers == 1 {
 			continue // a packet or more for each message, so the network's own allocations count
 		}
-		t.Run(w.name, func(t *testing.T) {
+		synctest.Test(t, func(t *testing.T) {
 			const count = 100_000
-			run := w.start(t)
-			run(count)
+			run := w.start(newLoad(t, 50*time.Microsecond))
 			var before, after runtime.MemStats
 			runtime.ReadMemStats(&before)
 			run(count)
 			runtime.ReadMemStats(&after)
 			if n := after.Mallocs - before.Mallocs; n > count/20 {
-				t.Errorf("%d messages took %d allocations", count, n)
+				t.Errorf("%s: %d messages took %d allocations", w.name, count, n)
 			}
 		})
 	}
