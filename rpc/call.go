@@ -1,11 +1,11 @@
 package rpc
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"maps"
+	"runtime"
 	"slices"
 	"time"
 
@@ -52,6 +52,9 @@ func (c *Client) run(ctx context.Context, request *envelope.Call, body []byte, y
 		call.replies = nil
 		c.mu.Unlock()
 		for _, reply := range replies {
+			if _, shared := c.finder.(localFinder); shared {
+				reply.Body = clone(reply.Body) // this member may keep the original
+			}
 			if !yield(reply, expected) {
 				return nil
 			}
@@ -67,7 +70,7 @@ func (c *Client) begin(ctx context.Context, request *envelope.Call, body []byte)
 	if ctx.Err() == nil && c.life.Err() == nil {
 		select {
 		case c.places <- struct{}{}:
-			call.body = bytes.Clone(body)
+			call.body = clone(body)
 			call.deadline, _ = ctx.Deadline()
 			c.start(call)
 			return call, nil
@@ -212,4 +215,20 @@ func (call *call) signal() {
 	case call.changed <- struct{}{}:
 	default:
 	}
+}
+
+// clone copies a body in pieces. One long copy cannot be preempted, so a garbage collection that waited for it
+// would freeze the whole member for long enough to look like a failure.
+func clone(body []byte) []byte {
+	if len(body) == 0 {
+		return nil
+	}
+	copied := make([]byte, 0, len(body))
+	for piece := range slices.Chunk(body, 256<<10) {
+		copied = append(copied, piece...)
+		if len(copied) < len(body) {
+			runtime.Gosched()
+		}
+	}
+	return copied
 }

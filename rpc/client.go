@@ -24,6 +24,7 @@ type Client struct {
 	places   chan struct{} // holds one element for each call under way
 
 	mu        sync.Mutex
+	dialing   bool  // Dial is waiting, and can report that the group is full
 	line      *line // nil between contacts
 	trouble   error // why there is no contact
 	session   *envelope.Envelope
@@ -70,10 +71,12 @@ func Dial(ctx context.Context, cfg membership.Config) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := newClient(finder)
+	c := newClient(finder, true)
 	select {
 	case <-c.attached:
 		return c, nil
+	case <-c.stopped:
+		return nil, fmt.Errorf("dial group %q: %w", cfg.Group, context.Cause(c.life))
 	case <-ctx.Done():
 	}
 	_ = c.Close()
@@ -82,12 +85,12 @@ func Dial(ctx context.Context, cfg membership.Config) (*Client, error) {
 
 // NewClient returns a client that calls from a member, which is its own contact. It lasts until it or the
 // bus is closed.
-func NewClient(bus *messaging.Bus) *Client { return newClient(localFinder{nodeOf(bus)}) }
+func NewClient(bus *messaging.Bus) *Client { return newClient(localFinder{nodeOf(bus)}, false) }
 
-func newClient(f finder) *Client {
+func newClient(f finder, dialing bool) *Client {
 	c := &Client{
 		finder: f, attached: make(chan struct{}), stopped: make(chan struct{}), places: make(chan struct{}, MaxCalls),
-		session: &envelope.Envelope{Session: rand.Uint64()}, calls: map[uint64]*call{},
+		session: &envelope.Envelope{Session: rand.Uint64()}, calls: map[uint64]*call{}, dialing: dialing,
 	}
 	c.life, c.end = context.WithCancelCause(context.Background())
 	go c.stayAttached()
@@ -161,7 +164,7 @@ func (c *Client) use(l *line) (welcomed bool, err error) {
 func (c *Client) welcomed(l *line, welcome *envelope.Envelope) {
 	c.mu.Lock()
 	c.line, c.trouble, c.session = l, nil, c.session.With(nil)
-	c.session.Opened = welcome.Opened
+	c.session.Opened, c.dialing = welcome.Opened, false
 	attempts := map[*call]*envelope.Envelope{}
 	for _, call := range c.calls {
 		if !call.done {
@@ -180,11 +183,11 @@ func (c *Client) welcomed(l *line, welcome *envelope.Envelope) {
 }
 
 func (c *Client) detached(why error) {
-	if errors.Is(why, ErrClosed) {
-		c.end(why)
-	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if errors.Is(why, ErrClosed) || c.dialing && errors.Is(why, Overloaded) {
+		c.end(why)
+	}
 	c.line = nil
 	// A contact's refusal says more than the silence of the next member to be tried.
 	var refused, wasRefused dismissal

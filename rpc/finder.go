@@ -1,7 +1,6 @@
 package rpc
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -177,7 +176,7 @@ type localFinder struct{ node *node }
 func (f localFinder) next(_ context.Context, c *Client) (*line, error) {
 	l := newLine()
 	caller := &caller{
-		send:    func(e *envelope.Envelope, body []byte) { c.receive(l, e, bytes.Clone(body)) },
+		send:    func(e *envelope.Envelope, body []byte) { c.receive(l, e, body) },
 		dismiss: func(err error) { l.report(news{err: err}) },
 	}
 	l.send = func(e *envelope.Envelope, body []byte) error {

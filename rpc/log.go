@@ -1,7 +1,6 @@
 package rpc
 
 import (
-	"bytes"
 	"maps"
 	"slices"
 
@@ -51,7 +50,7 @@ func (n *node) read(ev *messaging.Event) {
 			return // from no version of this package that this one can follow
 		}
 		if targets := e.GetCall().GetTargets(); len(targets) == 0 || slices.Contains(targets, n.id) {
-			body = bytes.Clone(body)
+			body = clone(body)
 		}
 	}
 

@@ -1,7 +1,6 @@
 package rpc
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -153,7 +152,7 @@ func (r *run) invoke() answer {
 		req := &r.request
 		req.Header = headerOf(r.about.GetCall())
 		if r.shared {
-			req.Body = bytes.Clone(req.Body)
+			req.Body = clone(req.Body)
 		}
 		body, err = r.method.handler(context.WithValue(r.ctx, requestKey{}, req), req)
 	}
