@@ -14,7 +14,11 @@ import (
 // commands lists what rmp does, in the order of its help.
 func commands() []*cobra.Command {
 	return []*cobra.Command{
+		demoCommand(),
 		catCommand(),
+		replyCommand(),
+		callCommand(),
+		benchCommand(),
 		keygenCommand(),
 		versionCommand(),
 	}
