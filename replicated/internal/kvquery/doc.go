@@ -1,0 +1,4 @@
+// Package kvquery is the format of the object store's reads.
+package kvquery
+
+//go:generate go run github.com/rmp/rmp/internal/protogen query.proto
