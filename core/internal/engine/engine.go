@@ -152,6 +152,8 @@ func (e *Engine) step() {
 	e.advanceStaging()
 	if e.now >= e.liveness.nextSweep {
 		e.sweep()
+	} else if !e.liveness.quorum && !e.blank() {
+		e.watchQuorum()
 	}
 	e.advanceReformation()
 	e.settle()

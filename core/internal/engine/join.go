@@ -15,6 +15,7 @@ type joinState struct {
 	startedAt, adoptedAt time.Duration
 	pingAt, requestAt    time.Duration
 	proposal             []uint64 // the founders that this blank process is bound to
+	goal                 uint64   // where the log ended when this process set out to join
 	served               bool     // this boot has been in the ring
 	leaving              bool
 }
@@ -52,8 +53,13 @@ func (e *Engine) askToJoin() {
 			}
 		}
 	}
+	if j.goal == 0 {
+		j.goal = e.peers.horizon
+	}
+	// The ring will wait for this process, so it first shows that it can fetch the log.
+	caughtUp := e.log.tip.at >= min(j.goal, e.peers.horizon) && !e.stalledFollower()
 	// Its last removal must have committed, or the sequence number below could be undone.
-	if !e.admitted() || e.within(j.requestAt, interval) || indexOf(e.log.settled.list, e.self.boot) >= 0 || e.stalledFollower() {
+	if !caughtUp || !e.admitted() || e.within(j.requestAt, interval) || indexOf(e.log.settled.list, e.self.boot) >= 0 {
 		return
 	}
 	j.requestAt = e.now

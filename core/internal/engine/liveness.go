@@ -49,7 +49,7 @@ func (e *Engine) setClock(now time.Duration) {
 	for _, p := range e.peers.all {
 		shift(&p.heard, &p.heardMulticast, &p.agreed, &p.addedAt, &p.askedForUnicast, &p.aheadSince, &p.slowSince)
 	}
-	shift(&e.liveness.groupHeard, &e.liveness.multicastAt, &e.reform.deadline, &e.reform.startedAt, &e.joining.startedAt)
+	shift(&e.liveness.groupHeard, &e.liveness.multicastAt, &e.reform.deadline, &e.reform.startedAt, &e.joining.startedAt, &e.token.passedAt)
 }
 
 // sweep is the periodic work: at each heartbeat, and more often while anything is in doubt.
@@ -102,6 +102,8 @@ func (e *Engine) fault(p *peer) string {
 		return "it is silent"
 	case e.deaf(p):
 		return "it cannot hear this member"
+	case e.token.passing && p == e.token.passTo && !e.within(e.token.passedAt, max(e.cfg.SlowTimeout, 2*e.cfg.FailTimeout)):
+		return "it answers, but data does not reach it; check the path's MTU"
 	}
 	return ""
 }

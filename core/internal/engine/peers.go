@@ -240,6 +240,9 @@ func (e *Engine) adoptList() {
 		// A founder's first sequence number is the proposer's choice.
 		e.joining.served, e.outbox.nextSeq = true, e.log.tip.next[e.self.index]
 	}
+	if e.inRing() {
+		e.joining.goal = 0
+	}
 	e.changes.note(list, e.now)
 }
 

@@ -102,6 +102,9 @@ func (e *Engine) receivePing(sender *peer, p *wire.Ping, multicast bool) {
 			e.sweepSoon()
 		}
 	}
+	if sender.index >= 0 && !p.Quiet && !p.WantUnicast && !p.Unheard {
+		e.rouseToken()
+	}
 	if p.IsCandidate {
 		e.hearCandidate(sender, p)
 	}

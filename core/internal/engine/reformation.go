@@ -25,6 +25,7 @@ type vote struct {
 	have            uint64
 	voters          []uint64
 	minSize         uint8
+	stuck           bool // the voter had its time to install the last epoch, and did not
 }
 
 func (v *vote) beats(o *vote) bool {
@@ -141,6 +142,7 @@ func (e *Engine) receiveRecoveryStart(site *peer, s *wire.Status) {
 func (e *Engine) receiveVote(voter *peer, s *wire.Status, r *wire.Recovery) {
 	if e.reform.leading && s.Group == e.group && s.Promised == e.promised && voter.vote.epoch != e.promised {
 		voter.vote = vote{epoch: s.Promised, logEpoch: s.LogEpoch, have: s.Have, voters: slices.Clone(r.Voters), minSize: r.MinSize}
+		voter.vote.stuck = voter.index >= 0 && s.LogEpoch.Less(e.logEpoch) && !e.within(voter.agreed, e.cfg.FailTimeout)
 	}
 }
 
@@ -267,7 +269,7 @@ func (e *Engine) createNewList() {
 		p := e.peers.byBoot[m.Boot]
 		// The site needs its name, and a place.
 		inTheWay := !e.inRing() && (m.Name == e.cfg.Profile.Name || m.Addr == e.cfg.Addr || len(l.Members) == wire.MaxMembers)
-		if !e.voted(p) || p.refused || inTheWay {
+		if !e.voted(p) || p.refused || p.vote.stuck || inTheWay {
 			removeMember(l, i, true)
 			cause = wire.CauseFailure
 		}

@@ -84,7 +84,7 @@ func (e *Engine) reached() uint64 {
 
 // supplies reports whether p has the log that is being fetched.
 func (e *Engine) supplies(p *peer) bool {
-	if p == e.self || !e.within(p.heard, e.cfg.FailTimeout) || p.refused || p.status.Have == 0 {
+	if p == e.self || !e.within(p.heard, e.cfg.FailTimeout) || p.refused || p.status.Have == 0 || p.status.Role == wire.RoleListener {
 		return false
 	}
 	if e.staging != nil {
@@ -170,9 +170,6 @@ func (e *Engine) lacksRecords(f *frontier) bool {
 }
 
 func (e *Engine) trimmedEverywhere(t uint64) bool {
-	if e.inRing() && e.staging == nil && e.log.tip.list.Members[e.self.index].Since < e.log.held {
-		return false // the ring keeps what a member lacks
-	}
 	p := e.responder(t, 0)
 	return p != nil && p.status.Base > t
 }

@@ -154,6 +154,14 @@ func (e *Engine) wantsRotation() bool {
 	return t.nulls < len(e.peers.ring) && e.due(t.since+tokenPassAlarm)
 }
 
+// rouseToken moves a resting token that a member is asking after: its packets may reach
+// every site but this one.
+func (e *Engine) rouseToken() {
+	if e.holdsToken() && !e.within(e.token.since, e.cfg.heartbeat()) && !e.ringLags() {
+		e.token.nulls = min(e.token.nulls, len(e.peers.ring)-1)
+	}
+}
+
 // issue logs this site's own record, and passes the token with it.
 func (e *Engine) issue(r *record) {
 	e.addRecord(&e.log.frontier, r)

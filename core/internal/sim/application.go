@@ -130,7 +130,7 @@ func (p *process) identify(ev *engine.Event) *message {
 			}
 		}
 	}
-	p.fail("%v delivered a message that nobody sent", p)
+	p.unsafe("%v delivered a message that nobody sent", p)
 	return nil
 }
 

@@ -91,7 +91,7 @@ func (w *world) checkRecord(p *wire.Packet) {
 		return
 	}
 	if !agree(w.check.records, where, digest) {
-		w.fail("two records at %d in epoch %v", where.at, where.epoch)
+		w.unsafe("two records at %d in epoch %v", where.at, where.epoch)
 	}
 }
 
@@ -108,7 +108,7 @@ func (w *world) checkCommits(p *process) {
 	p.engine.Committed(p.checked, func(s engine.Span) {
 		for t := s.First; t <= s.Last; t++ {
 			if !agree(w.check.committed, place{group, t}, s.Epoch) {
-				w.fail("%v committed %d in epoch %v, another in %v", p, t, s.Epoch, w.check.committed[place{group, t}])
+				w.unsafe("%v committed %d in epoch %v, another in %v", p, t, s.Epoch, w.check.committed[place{group, t}])
 			}
 		}
 		p.checked = s.Last
@@ -123,7 +123,7 @@ func (w *world) checkCommits(p *process) {
 		}
 	}
 	if holding < w.template.Founders {
-		w.fail("%v started a group with %d of %d founders, beside %d other groups", p, holding, w.template.Founders, len(w.check.groups))
+		w.unsafe("%v started a group with %d of %d founders, beside %d other groups", p, holding, w.template.Founders, len(w.check.groups))
 	}
 	w.check.groups = append(w.check.groups, group)
 }
@@ -136,7 +136,7 @@ func (w *world) checkHistories() {
 			turn, seen := p.turn[m.cause]
 			undisturbed := p.gaps+p.violations+m.sender.gaps+m.sender.violations == 0
 			if m.qos == wire.Causal && seen && turn > p.turn[m] && undisturbed {
-				w.fail("%v delivered #%d before its cause #%d", p, m.id, m.cause.id)
+				w.unsafe("%v delivered #%d before its cause #%d", p, m.id, m.cause.id)
 			}
 		}
 		if p.dead || p.gaps > 0 || p.view == nil || p.host.listener && w.template.Tail == shortestTail {
@@ -144,7 +144,7 @@ func (w *world) checkHistories() {
 		}
 		for _, m := range w.check.messages[p.since:] {
 			if _, seen := p.turn[m]; m.accepted && !seen && w.quorumGroup() {
-				w.fail("%v never delivered #%d, which was accepted", p, m.id)
+				w.unsafe("%v never delivered #%d, which was accepted", p, m.id)
 			}
 		}
 	}
@@ -156,7 +156,7 @@ func (w *world) checkMemory() {
 	limit := cfg.Tail + 4*cfg.Backlog + 8<<20
 	for _, h := range w.hosts {
 		if p := h.process; p != nil && p.engine.Snapshot().Memory > limit {
-			w.fail("%v holds %d bytes", p, p.engine.Snapshot().Memory)
+			w.unsafe("%v holds %d bytes", p, p.engine.Snapshot().Memory)
 		}
 	}
 }

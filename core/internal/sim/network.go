@@ -68,7 +68,7 @@ func (w *world) transmit(from *process, t transport.Train) {
 
 // inspect shows a packet to the checker, the trace and the faults that lie in wait for it.
 func (w *world) inspect(from *process, to wire.ProcessID, bytes []byte) {
-	if t := wire.TypeOf(bytes); w.trace == nil && (t == wire.TypePing || t == wire.TypePingResponse || t == wire.TypeData) {
+	if t := wire.TypeOf(bytes); w.trace == nil && (t == wire.TypePing || t == wire.TypePingResponse || t == wire.TypeData && w.check.origin == 0) {
 		return
 	}
 	p := &w.net.decoded

@@ -31,7 +31,7 @@ func (p *process) observe(ev *engine.Event) {
 	case engine.EventGap:
 		p.log("%v has a gap, abandoned=%v", p, ev.Abandoned)
 		if ev.Abandoned && p.quorumGroup() && !p.host.listener {
-			p.fail("%v was told that a quorum group abandoned its history", p)
+			p.unsafe("%v was told that a quorum group abandoned its history", p)
 		}
 		p.gaps++
 		p.position, p.viewWhole, p.fences = 0, false, nil
@@ -46,15 +46,15 @@ func (p *process) observePacket(ev *engine.Event) {
 	m := p.identify(ev)
 	p.log("%v delivers #%d at %d", p, m.id, ev.Position)
 	if _, twice := p.turn[m]; twice && (p.quorumGroup() || p.gaps == 0) {
-		p.fail("%v delivered #%d twice", p, m.id)
+		p.unsafe("%v delivered #%d twice", p, m.id)
 	}
 	if p.view == nil {
-		p.fail("%v delivered #%d before any view", p, m.id)
+		p.unsafe("%v delivered #%d before any view", p, m.id)
 	}
 	p.turn[m], p.history = len(p.history), append(p.history, m)
 	if m.qos >= wire.SourceOrdered {
 		if last := p.lastFrom[m.sender]; last != nil && last.id > m.id && p.gaps == 0 {
-			p.fail("%v delivered #%d after #%d of the same source", p, m.id, last.id)
+			p.unsafe("%v delivered #%d after #%d of the same source", p, m.id, last.id)
 		}
 		p.lastFrom[m.sender] = m
 	}
@@ -62,13 +62,13 @@ func (p *process) observePacket(ev *engine.Event) {
 		return
 	}
 	if ev.Position <= p.position {
-		p.fail("%v delivered #%d at %d after %d", p, m.id, ev.Position, p.position)
+		p.unsafe("%v delivered #%d at %d after %d", p, m.id, ev.Position, p.position)
 	}
 	p.position, p.observer.ordered = ev.Position, mix(p.observer.ordered, uint64(m.id))
 	if m.qos >= wire.MajorityResilient {
 		p.majority = mix(p.majority, uint64(m.id))
 		if p.quorumGroup() && !agree(p.check.ordered, place{p.group, ev.Position}, m) {
-			p.fail("%v delivered #%d at %d, where another delivered a different message", p, m.id, ev.Position)
+			p.unsafe("%v delivered #%d at %d, where another delivered a different message", p, m.id, ev.Position)
 		}
 	}
 	p.checkResilience(m, ev)
@@ -90,7 +90,7 @@ func (p *process) checkResilience(m *message, ev *engine.Event) {
 		}
 	}
 	if needed > 0 {
-		p.fail("%v delivered #%d, %v, short of %d holders", p, m.id, m.qos, needed)
+		p.unsafe("%v delivered #%d, %v, short of %d holders", p, m.id, m.qos, needed)
 	}
 }
 
@@ -107,7 +107,7 @@ func (p *process) observeView(ev *engine.Event) {
 		p.since, p.turn, p.lastFrom = len(p.check.messages), map[*message]int{}, map[*process]*message{}
 	} else if p.viewWhole {
 		if ev.List.View != p.view.View+1 {
-			p.fail("%v went from view %d to view %d", p, p.view.View, ev.List.View)
+			p.unsafe("%v went from view %d to view %d", p, p.view.View, ev.List.View)
 		}
 		between := passage{p.group, viewID{p.view.At, p.view.ID}, viewID{ev.List.At, ev.List.ID}, wire.MajorityResilient}
 		same := agree(p.check.passages, between, p.majority)
@@ -115,7 +115,7 @@ func (p *process) observeView(ev *engine.Event) {
 			same = same && agree(p.check.passages, between, p.observer.ordered)
 		}
 		if !same {
-			p.fail("%v delivered other messages in view %d than another process did", p, p.view.View)
+			p.unsafe("%v delivered other messages in view %d than another process did", p, p.view.View)
 		}
 	}
 	p.view, p.group, p.majority, p.observer.ordered = ev.List, p.engine.Group(), 0, 0
@@ -146,10 +146,10 @@ func (p *process) checkLocks() {
 	for _, lock := range list.Locks {
 		holder := list.Members[lock.Holder].Boot
 		if lock.Fence < p.fences[lock.Number] && len(p.check.groups) == 1 {
-			p.fail("%v saw the fence of lock %d fall", p, lock.Number)
+			p.unsafe("%v saw the fence of lock %d fall", p, lock.Number)
 		}
 		if !agree(p.check.holders, grant{group: p.engine.Group(), lock: lock.Number, fence: lock.Fence}, holder) {
-			p.fail("lock %d was granted twice with fence %d", lock.Number, lock.Fence)
+			p.unsafe("lock %d was granted twice with fence %d", lock.Number, lock.Fence)
 		}
 		fresh := lock.Fence > p.fences[lock.Number] && p.engine.Leased() && !p.unlocks[lock.Number]
 		if holder == p.engine.Boot() && (fresh || p.holds[lock.Number] == lock.Fence) {
@@ -165,7 +165,7 @@ func (p *process) checkSoleHolder(lock uint8) {
 	for _, q := range p.processes {
 		// Only its fence protects against a holder that was paused.
 		if q != p && !q.dead && !q.everPaused && !p.everPaused && q.holds[lock] != 0 && q.engine.Group() == p.engine.Group() {
-			p.fail("%v and %v both believe that they hold lock %d", p, q, lock)
+			p.unsafe("%v and %v both believe that they hold lock %d", p, q, lock)
 		}
 	}
 }

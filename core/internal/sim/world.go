@@ -63,6 +63,9 @@ func (w *world) fail(format string, args ...any) {
 	panic(violation{fmt.Errorf("at %v: "+format, append([]any{w.now}, args...)...)})
 }
 
+// unsafe fails the run for breaking an invariant.
+func (w *world) unsafe(format string, args ...any) { w.fail("unsafe: "+format, args...) }
+
 func (w *world) log(format string, args ...any) {
 	if w.trace != nil {
 		fmt.Fprintf(w.trace, "%12.6f "+format+"\n", append([]any{w.now.Seconds()}, args...)...)

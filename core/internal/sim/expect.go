@@ -1,0 +1,63 @@
+package sim
+
+import (
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// observe takes what to look at, hosts, "=" and a value. It returns the first host's value that differs.
+func (s *scenario) observe(args []string) (got, want string) {
+	left, right, _ := strings.Cut(strings.Join(args[1:], " "), "=")
+	want = strings.TrimSpace(right)
+	if args[0] == "wire" {
+		return strings.Join(s.wire, " "), want
+	}
+	for _, name := range strings.Fields(left) {
+		if got = s.property(args[0], s.host(name).process); got != want {
+			return name + ": " + got, want
+		}
+	}
+	return got, want
+}
+
+func (s *scenario) property(name string, p *process) string {
+	if p == nil {
+		return "stopped"
+	}
+	var words []string
+	switch name {
+	case "view":
+		words = slices.Sorted(slices.Values(names(p.view)))
+	case "delivered":
+		for _, m := range p.history {
+			words = append(words, m.label)
+		}
+		words = slices.Compact(words)
+	case "voters":
+		for i := 0; p.settled != nil && i < len(p.settled.Voters); i++ {
+			words = append(words, p.settled.Voters[i].Name)
+		}
+		slices.Sort(words)
+	case "holds":
+		for lock := range p.holds {
+			words = append(words, strconv.Itoa(int(lock)))
+		}
+		slices.Sort(words)
+	case "state":
+		return p.engine.State().String()
+	case "views":
+		return strconv.FormatUint(p.view.View, 10)
+	case "gaps":
+		return strconv.Itoa(p.gaps)
+	case "violated":
+		return strconv.FormatBool(p.violations > 0)
+	case "unicast":
+		return strconv.Itoa(p.engine.Snapshot().UnicastPeers)
+	case "conflict":
+		return strconv.FormatBool(p.engine.Snapshot().Conflicts > 0)
+	default:
+		s.fail("unknown property")
+	}
+	return strings.Join(words, " ")
+}

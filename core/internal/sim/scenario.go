@@ -1,0 +1,244 @@
+package sim
+
+import (
+	"fmt"
+	"io"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/rmp/rmp/core/internal/engine"
+	"github.com/rmp/rmp/core/internal/wire"
+)
+
+// scenario runs a text of one command to a line; testdata/README.md lists them. The checker
+// watches it as it does a seeded run.
+type scenario struct {
+	*world
+	wire []string // summaries of the packets since "watch"
+}
+
+// expectLimit is how long "until" waits.
+const expectLimit = 10 * time.Second
+
+// RunScenario returns the first expectation that fails, or rule that is broken.
+func RunScenario(text string, seed uint64, trace io.Writer) error {
+	s := &scenario{world: newWorld(seed, trace)}
+	s.template.Tail, s.template.Backlog = 1<<20, 1<<20
+	for i, line := range strings.Split(text, "\n") {
+		line, _, _ = strings.Cut(line, "#")
+		words := strings.Fields(line)
+		if len(words) == 0 {
+			continue
+		}
+		s.log("--- %s", line)
+		if err := s.guard(func() { s.command(words) }); err != nil {
+			return fmt.Errorf("line %d, %q: %w", i+1, strings.Join(words, " "), err)
+		}
+	}
+	return nil
+}
+
+func (s *scenario) command(words []string) {
+	verb, args := words[0], words[1:]
+	if act := hostCommands[verb]; act != nil {
+		for _, name := range args {
+			act(s, s.host(name))
+		}
+		return
+	}
+	switch verb {
+	case "set":
+		s.set(args[0], args[len(args)-1])
+	case "run":
+		s.runUntil(s.duration(args[0]), nil)
+	case "send":
+		s.send(args)
+	case "lock", "unlock":
+		op := map[string]wire.ChangeOp{"lock": wire.ChangeLock, "unlock": wire.ChangeUnlock}[verb]
+		s.process(args[0]).request(engine.Request{Op: op, Lock: uint8(s.number(args[1])), Wait: true})
+	case "pause":
+		s.process(args[0]).pause(s.duration(args[1]))
+	case "partition":
+		s.partition(func(h *host) int { return side(args, h.name) })
+	case "drop", "allow":
+		s.drop(verb == "drop", args)
+	case "heal":
+		s.net.heal()
+	case "when":
+		s.when(args)
+	case "watch":
+		s.watch()
+	case "expect":
+		if got, want := s.observe(args); got != want {
+			s.fail("got %q, want %q", got, want)
+		}
+	case "until":
+		if !s.runUntil(expectLimit, func() bool { got, want := s.observe(args); return got == want }) {
+			s.command(append([]string{"expect"}, args...))
+		}
+	case "recover":
+		if !s.recover() {
+			s.fail("the group has halted")
+		}
+	default:
+		s.fail("unknown command")
+	}
+}
+
+var hostCommands = map[string]func(*scenario, *host){
+	"start":     func(s *scenario, h *host) { s.revive(h) },
+	"crash":     func(s *scenario, h *host) { s.crash(h) },
+	"unplug":    func(s *scenario, h *host) { s.crash(h); h.silent = true },
+	"wipe":      func(s *scenario, h *host) { s.crash(h); h.disk = disk{} },
+	"move":      func(_ *scenario, h *host) { h.port++ },
+	"leave":     func(s *scenario, h *host) { s.process(h.name).leave() },
+	"stall":     func(s *scenario, h *host) { s.process(h.name).stalled = true },
+	"unicast":   func(_ *scenario, h *host) { h.multicast = false },
+	"listeners": func(_ *scenario, h *host) { h.listener = true },
+	"hosts":     func(*scenario, *host) {},
+}
+
+func (s *scenario) host(name string) *host {
+	for _, h := range s.hosts {
+		if h.name == name {
+			return h
+		}
+	}
+	return s.addHost(name)
+}
+
+func (s *scenario) process(name string) *process {
+	p := s.host(name).process
+	if p == nil {
+		s.fail("%s is not running", name)
+	}
+	return p
+}
+
+func (s *scenario) number(text string) int {
+	n, err := strconv.Atoi(text)
+	if err != nil {
+		s.fail("%v", err)
+	}
+	return n
+}
+
+func (s *scenario) duration(text string) time.Duration {
+	d, err := time.ParseDuration(text)
+	if err != nil {
+		s.fail("%v", err)
+	}
+	return d
+}
+
+func (s *scenario) set(name, value string) {
+	switch cfg := &s.template; name {
+	case "founders":
+		cfg.Founders = s.number(value)
+	case "durable":
+		cfg.Durable = true
+	case "minsize":
+		cfg.Profile.MinSize = uint8(s.number(value))
+	case "tail":
+		cfg.Tail = s.number(value)
+	case "backlog":
+		cfg.Backlog = s.number(value)
+	case "slow":
+		cfg.SlowTimeout = s.duration(value)
+	case "sync":
+		s.maxSync = s.duration(value)
+	case "loss":
+		s.net.loss = float64(s.number(value)) / 100
+	case "multicast":
+		s.net.multicastDown = value == "off"
+	default:
+		s.fail("unknown setting")
+	}
+}
+
+// side is the number of bars before name, or -1.
+func side(words []string, name string) int {
+	i := slices.Index(words, name)
+	if i < 0 {
+		return -1
+	}
+	return strings.Count(strings.Join(words[:i], " "), "|")
+}
+
+// send takes a host, a label, and optionally a QoS and "xN".
+func (s *scenario) send(args []string) {
+	qos, count := wire.MajorityResilient, 1
+	for _, arg := range args[2:] {
+		if n, ok := strings.CutPrefix(arg, "x"); ok {
+			count = s.number(n)
+			continue
+		}
+		for qos = wire.Unreliable; qos.String() != arg; qos++ {
+			if qos > wire.TotallyResilient {
+				s.fail("unknown QoS")
+			}
+		}
+	}
+	for range count {
+		if !s.process(args[0]).send(args[1], qos, 100, false) {
+			s.fail("%s cannot send", args[0])
+		}
+	}
+}
+
+// drop takes senders, ">", receivers, and optionally ":" and packet types.
+func (s *scenario) drop(on bool, args []string) {
+	links, kinds, some := strings.Cut(strings.Join(args, " "), ":")
+	senders, receivers, _ := strings.Cut(links, ">")
+	types := allTypes
+	if some {
+		types = 0
+		for t := wire.TypeData; t <= wire.TypePingResponse; t++ {
+			if slices.Contains(strings.Split(strings.TrimSpace(kinds), ", "), t.String()) {
+				types |= 1 << t
+			}
+		}
+	}
+	if types == 0 {
+		s.fail("unknown packet type")
+	}
+	for _, from := range strings.Fields(senders) {
+		for _, to := range strings.Fields(receivers) {
+			link := &s.net.dropped[s.host(from).index][s.host(to).index]
+			if *link &^= types; on {
+				*link |= types
+			}
+		}
+	}
+}
+
+// when runs the world until "HOST sends PACKET", and then, before that packet leaves,
+// the commands that follow each "then".
+func (s *scenario) when(args []string) {
+	parts := strings.Split(strings.Join(args[2:], " "), " then ")
+	from, fired := s.host(args[0]), false
+	s.onSend = func(h *host, p *wire.Packet) {
+		if !fired && h == from && p.Type.String() == parts[0] && (p.Type != wire.TypeNewList || !p.NewList.IsCheckpoint) {
+			fired = true
+			for _, command := range parts[1:] {
+				s.command(strings.Fields(command))
+			}
+		}
+	}
+	if !s.runUntil(expectLimit, func() bool { return fired }) {
+		s.fail("it never did")
+	}
+	s.onSend = nil
+}
+
+// watch starts recording the packets of normal operation, each once.
+func (s *scenario) watch() {
+	_, s.check.origin = s.hosts[0].process.engine.Tip()
+	s.onSend = func(_ *host, p *wire.Packet) {
+		if summary := s.summary(p); p.Type <= wire.TypeListChange && !slices.Contains(s.wire, summary) {
+			s.wire = append(s.wire, summary)
+		}
+	}
+}
