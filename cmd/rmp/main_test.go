@@ -1,0 +1,84 @@
+package main
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rmp/rmp/internal/cmdtest"
+)
+
+func TestMain(m *testing.M) { cmdtest.Main(m, cmdtest.RaceFlags()...) }
+
+func TestEveryHelpHasAnExample(t *testing.T) {
+	var visit func(*cobra.Command)
+	visit = func(cmd *cobra.Command) {
+		args := append(strings.Fields(cmd.CommandPath())[1:], "--help")
+		_, examples, _ := strings.Cut(cmdtest.Start(t, args...).Wait(0), "Examples:")
+		if cmd.Example == "" || !strings.Contains(examples, cmd.Example) {
+			t.Errorf("%s --help has no example", cmd.CommandPath())
+		}
+		for _, sub := range cmd.Commands() {
+			if !sub.Hidden {
+				visit(sub)
+			}
+		}
+	}
+	visit(rootCommand())
+}
+
+func TestWrongUsageExitsWith2(t *testing.T) {
+	for line, want := range map[string]string{
+		"":                            "Available Commands",
+		"cta":                         "did you mean cat",
+		"completion tcsh":             `unknown command "tcsh"`,
+		"cat":                         "GROUP is missing",
+		"cat g extra":                 `unexpected argument "extra"`,
+		"cat g --colour":              "unknown flag: --colour",
+		"cat g --count -1":            "--count",
+		"cat g --wait 1000":           "at most",
+		"cat g --qos best":            "--qos",
+		"cat g --subject a..b":        "--subject",
+		"cat g --founders -1":         "--founders: -1",
+		"cat g --timeout -1s":         "--timeout",
+		"cat g --bind nosuch0":        "--bind",
+		"cat g --peers 127.0.0.1":     "--peers",
+		"cat g --log-level loud":      "--log-level",
+		"cat g --log-format xml":      "--log-format",
+		"cat g --name a\x1b[2J":       `--name: "a\x1b[2J"`,
+		"bench g --size 1":            "--size",
+		"call g":                      "METHOD is missing",
+		"call g m --mode most":        "one, any, first, majority, all",
+		"reply g m":                   "--echo",
+		"reply g m --echo -- program": "--echo",
+	} {
+		if out := cmdtest.Start(t, strings.Fields(line)...).Wait(2, want, "--help"); out != "" {
+			t.Errorf("rmp %s printed %q on stdout", line, out)
+		}
+	}
+}
+
+func TestFlagsComeFromTheEnvironment(t *testing.T) {
+	args := cmdtest.NewGroup(t, 1).Member(0, "cat", "--count", "1")
+	env := []string{"RMP_JSON=true\r", "RMP_NAME=outranked", "RMP_LOG_FORMAT=json", "RMP_KEY_FILE="}
+	out := cmdtest.Command{Args: args, Env: env, Stdin: strings.NewReader("hi\n")}.Start(t).Wait(0, `"@level":"info"`)
+	if !strings.Contains(out, `"from":"m0"`) {
+		t.Errorf("got %s", out)
+	}
+	cmdtest.Command{Args: args, Env: []string{"RMP_FOUNDERS=three"}}.Start(t).Wait(2, "RMP_FOUNDERS")
+}
+
+func TestVersionAndCompletion(t *testing.T) {
+	for line, want := range map[string]string{
+		"version":                   "rmp version ",
+		"--version":                 "rmp version ",
+		"completion bash":           "__start_rmp",
+		"completion zsh":            "#compdef rmp",
+		"__complete cat g --qos ma": "majority",
+	} {
+		if out := cmdtest.Start(t, strings.Fields(line)...).Wait(0); !strings.Contains(out, want) {
+			t.Errorf("rmp %s printed %q, want %q in it", line, out, want)
+		}
+	}
+}
