@@ -1,0 +1,88 @@
+package member
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/rmp/rmp/bench/internal/stats"
+)
+
+const keysPerWorker = 16
+
+// worker makes one call at a time, cycling through keys of its own.
+type worker struct {
+	key    string
+	value  []byte
+	micros []float64
+}
+
+func (m *member) call(c Command) (Result, error) {
+	workers, errs := make([]worker, c.Workers), make([]error, c.Workers)
+	var running sync.WaitGroup
+	for i := range workers {
+		running.Go(func() { errs[i] = workers[i].run(m, i, c) })
+	}
+	running.Wait()
+	r := Result{Finished: time.Now()}
+	var all []float64
+	for i, w := range workers {
+		if errs[i] != nil {
+			return r, errs[i]
+		}
+		if err := w.readBack(m); err != nil {
+			return r, err
+		}
+		all = append(all, w.micros...)
+	}
+	r.Sent = uint64(len(all))
+	r.setLatency(all)
+	return r, nil
+}
+
+func (w *worker) run(m *member, id int, c Command) error {
+	var keys [keysPerWorker]string
+	for i := range keys {
+		keys[i] = fmt.Sprintf("w%d.k%d", id, i)
+	}
+	w.value = make([]byte, m.spec.Size)
+	for n := 0; n == 0 || time.Since(c.Start) < c.Duration; n++ {
+		began := time.Now()
+		w.key = keys[n%len(keys)]
+		binary.LittleEndian.PutUint64(w.value, uint64(began.UnixNano()))
+		if err := m.Call(w.key, w.value); err != nil {
+			return err
+		}
+		w.micros = append(w.micros, micros(time.Since(began)))
+	}
+	return nil
+}
+
+func (w *worker) readBack(m *member) error {
+	if m.Get == nil {
+		return nil
+	}
+	got, err := m.Get(w.key)
+	if err == nil && !bytes.Equal(got, w.value) {
+		return fmt.Errorf("%s does not hold the last value written", w.key)
+	}
+	return err
+}
+
+// CheckEcho is the error of a call that should have been answered with its own request.
+func CheckEcho(request, reply []byte, err error) error {
+	if err == nil && !slices.Equal(request, reply) {
+		return errors.New("the reply is not the request")
+	}
+	return err
+}
+
+func (r *Result) setLatency(micros []float64) {
+	if len(micros) > 0 {
+		r.P50, r.P99 = stats.Percentile(micros, 50), stats.Percentile(micros, 99)
+	}
+}

@@ -1,0 +1,112 @@
+package main
+
+import (
+	"fmt"
+
+	"github.com/rmp/rmp/bench/internal/member"
+	"github.com/rmp/rmp/bench/internal/order"
+	"github.com/rmp/rmp/internal/netns"
+)
+
+// row is one system under one load in one setting.
+type row struct {
+	name    string
+	system  system
+	load    load
+	members int
+	allSend bool
+	promise order.Guarantee
+	network func(*netns.LAN) error
+	member.Options
+}
+
+// A tweak changes a row from three members, of which one sends 100 B messages in total order.
+type tweak func(*row)
+
+func newRow(name string, sys system, l load, tweaks ...tweak) row {
+	r := row{name: name, system: sys, load: l, members: 3, promise: order.Total, Options: member.Options{Size: 100}}
+	for _, change := range tweaks {
+		change(&r)
+	}
+	return r
+}
+
+const gigabit = 1e9
+
+func members(n int) tweak              { return func(r *row) { r.members = n } }
+func promises(g order.Guarantee) tweak { return func(r *row) { r.promise = g } }
+func qos(name string) tweak            { return func(r *row) { r.QoS = name } }
+func kib(r *row)                       { r.Size = 1024 }
+func datagrams(r *row)                 { r.Size, r.promise = 1400, order.Lossy }
+func allSend(r *row)                   { r.allSend = true }
+func unicast(r *row)                   { r.Unicast = true }
+func encrypted(r *row)                 { r.Encrypted = true }
+func outside(r *row)                   { r.Outside = true }
+func split(r *row)                     { r.network = (*netns.LAN).SplitOffload }
+func lossy(r *row)                     { r.network = func(l *netns.LAN) error { return l.SetLoss(0.01) } }
+
+// allRows is the table. Rows that are compared stand together, so they run close in time.
+func allRows() []row {
+	var rows []row
+	add := func(name string, sys system, l load, tweaks ...tweak) {
+		rows = append(rows, newRow(name, sys, l, tweaks...))
+	}
+
+	add("100B/rmp", rmp, throughput)
+	add("100B/rmp-all", rmp, throughput, allSend)
+	add("100B/raft", raft, throughput)
+
+	add("1KiB/udp", udp, throughput, datagrams)
+	add("1KiB/rmp", rmp, throughput, kib)
+	add("1KiB/rmp-all", rmp, throughput, kib, allSend)
+	add("1KiB/raft", raft, throughput, kib)
+	add("encrypted/rmp", rmp, throughput, kib, encrypted)
+	add("unicast/rmp", rmp, throughput, kib, unicast)
+	add("unicast/udp", udp, throughput, datagrams, unicast)
+
+	add("split/udp", udp, throughput, datagrams, split)
+	add("split/rmp", rmp, throughput, kib, split)
+	add("split/rmp-all", rmp, throughput, kib, split, allSend)
+	add("loss/rmp", rmp, throughput, kib, lossy)
+
+	for _, n := range []int{5, 8, 16} {
+		group := fmt.Sprint(n, "members/")
+		add(group+"udp", udp, throughput, datagrams, members(n))
+		add(group+"rmp", rmp, throughput, kib, members(n))
+		add(group+"rmp-all", rmp, throughput, kib, members(n), allSend)
+		add(group+"raft", raft, throughput, kib, members(n))
+	}
+
+	add("latency/udp-round-trip", udpEcho, calls(1), members(1), outside)
+	add("latency/rmp", rmp, latency, allSend)
+	add("latency/raft", raft, latency)
+	add("half-load/rmp", rmp, loadedLatency, allSend)
+	add("half-load/raft", raft, loadedLatency)
+	for _, n := range []int{5, 8, 16} {
+		add(fmt.Sprint("latency-", n, "/rmp"), rmp, latency, allSend, members(n))
+		add(fmt.Sprint("latency-", n, "/raft"), raft, latency, members(n))
+	}
+
+	for _, q := range []struct {
+		name    string
+		promise order.Guarantee
+	}{
+		{"unreliable", order.Lossy}, {"unordered", order.Complete}, {"source-ordered", order.PerSender},
+		{"causal", order.PerSender}, {"totally-ordered", order.Total}, {"2-resilient", order.Total},
+		{"majority-resilient", order.Total}, {"totally-resilient", order.Total},
+	} {
+		add("qos/"+q.name, rmp, throughput, kib, allSend, qos(q.name), promises(q.promise))
+		add("qos-latency/"+q.name, rmp, latency, allSend, qos(q.name), promises(q.promise))
+	}
+
+	add("kill/rmp", rmp, pauseAfter(killed, follower))
+	add("kill/raft-leader", raft, pauseAfter(killed, leader))
+	add("kill/raft-follower", raft, pauseAfter(killed, follower))
+	add("silence/rmp", rmp, pauseAfter(silenced, follower))
+	add("silence/raft-leader", raft, pauseAfter(silenced, leader))
+	add("silence/raft-follower", raft, pauseAfter(silenced, follower))
+
+	add("idle/rmp", rmp, idle)
+	add("idle/raft", raft, idle)
+	return rows
+}

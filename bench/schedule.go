@@ -1,0 +1,53 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+	"time"
+)
+
+// measureAll goes round the rows once for each repeat, so that a drift in the machine's
+// speed falls on all of them alike.
+func measureAll(rows []row, s settings) (*report, error) {
+	scratch, err := os.MkdirTemp(s.dir, "rmp-bench-")
+	if err != nil {
+		return nil, err
+	}
+	defer os.RemoveAll(scratch)
+	s.dir = scratch
+	if s.profiles != "" {
+		if err := os.MkdirAll(s.profiles, 0o755); err != nil {
+			return nil, err
+		}
+	}
+
+	rep := &report{Version: reportVersion, Machine: describeMachine()}
+	built := programs{dir: scratch}
+	for repeat := 1; repeat <= s.repeats; repeat++ {
+		for _, r := range rows {
+			result := rep.row(r.name)
+			result.Ours = r.system.ours
+			program, err := built.find(r.system)
+			if errors.Is(err, errNotInstalled) {
+				result.Skipped = err.Error()
+				continue
+			} else if err != nil {
+				return nil, err
+			}
+			result.Env, result.Duration = strings.Join(r.system.environment(s), " "), s.duration.String()
+			began := time.Now()
+			got, err := measure(r, program, s)
+			outcome := got.String()
+			if err != nil {
+				outcome = "FAILED: " + err.Error()
+				result.Failures = append(result.Failures, err.Error())
+			} else {
+				result.add(got)
+			}
+			fmt.Fprintf(os.Stderr, "[%d/%d %4.1fs] %s: %s\n", repeat, s.repeats, time.Since(began).Seconds(), r.name, outcome)
+		}
+	}
+	return rep, nil
+}

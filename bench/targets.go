@@ -1,0 +1,53 @@
+package main
+
+// comparison is one row's median, divided by another's if it names one. With a bound, it is a target.
+type comparison struct {
+	what      string
+	metric    metric
+	row, over string
+	bound     bound
+}
+
+// bound is a limit on a comparison. The zero value is none.
+type bound struct {
+	Relation string  `json:"relation"`
+	Limit    float64 `json:"limit"`
+}
+
+func atLeast(limit float64) bound { return bound{">=", limit} }
+func atMost(limit float64) bound  { return bound{"<=", limit} }
+func under(limit float64) bound   { return bound{"<", limit} }
+
+func (b bound) holds(v float64) bool {
+	return map[string]bool{">=": v >= b.Limit, "<=": v <= b.Limit, "<": v < b.Limit}[b.Relation]
+}
+
+// everyRMPRow stands for the rmp row in which a metric is highest.
+const everyRMPRow = "the highest rmp row"
+
+var comparisons = []comparison{
+	{"100 B, one sender; raft's leader sends", perSecond, "100B/rmp", "100B/raft", atLeast(10)},
+	{"1 KiB, one sender; raft's leader sends", perSecond, "1KiB/rmp", "1KiB/raft", atLeast(5)},
+	{"1 KiB, GSO split, one sender each", megabytes, "split/rmp", "split/udp", atLeast(0.7)},
+	{"Latency at the worst member; raft's leader", p50, "latency/rmp", "latency/raft", atMost(0.75)},
+	{"Latency at the worst member; raft's leader", p99, "latency/rmp", "latency/raft", atMost(0.75)},
+	{"8 members, one sender; raft's leader sends", perSecond, "8members/rmp", "8members/raft", atLeast(8)},
+	{"Unicast only, one sender", perSecond, "unicast/rmp", "1KiB/rmp", atLeast(0.6)},
+	{"Encrypted, one sender", perSecond, "encrypted/rmp", "1KiB/rmp", atLeast(0.6)},
+	{"1% loss, GSO split, one sender", perSecond, "loss/rmp", "split/rmp", atLeast(0.5)},
+	{"Pause after kill -9", pause, "kill/rmp", "", under(100)},
+	{"Pause after a silent failure", pause, "silence/rmp", "", under(1000)},
+	// Counted over the whole process, so a handful for the measuring itself are in it.
+	{"No allocation per message", allocs, "1KiB/rmp", "", under(0.01)},
+	{"Memory under load", memory, everyRMPRow, "", under(100)},
+	{"CPU when idle", cpu, "idle/rmp", "", under(1)},
+
+	{what: "100 B, all send; raft's leader sends", metric: perSecond, row: "100B/rmp-all", over: "100B/raft"},
+	{what: "1 KiB, all send; raft's leader sends", metric: perSecond, row: "1KiB/rmp-all", over: "1KiB/raft"},
+	{what: "5 members, one sender; raft's leader sends", metric: perSecond, row: "5members/rmp", over: "5members/raft"},
+	{what: "8 members, all send; raft's leader sends", metric: perSecond, row: "8members/rmp-all", over: "8members/raft"},
+	{what: "16 members, one sender; raft's leader sends", metric: perSecond, row: "16members/rmp", over: "16members/raft"},
+	{what: "Share of raw UDP, one sender each", metric: megabytes, row: "1KiB/rmp", over: "1KiB/udp"},
+	{what: "Latency in UDP round trips", metric: p50, row: "latency/rmp", over: "latency/udp-round-trip"},
+	{what: "Latency, each at half its own peak", metric: p50, row: "half-load/rmp", over: "half-load/raft"},
+}

@@ -1,0 +1,163 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/rmp/rmp/bench/internal/member"
+	"github.com/rmp/rmp/core"
+	"github.com/rmp/rmp/internal/netns"
+)
+
+// trial is one measurement of one row, with a LAN and processes of its own.
+type trial struct {
+	row
+	settings
+	lan       *netns.LAN
+	processes []*process
+}
+
+func measure(r row, program string, s settings) (figures, error) {
+	hosts := r.members
+	if r.Outside {
+		hosts++
+	}
+	dir, err := os.MkdirTemp(s.dir, "trial-")
+	if err != nil {
+		return nil, err
+	}
+	defer os.RemoveAll(dir)
+	lan, err := netns.NewLAN(hosts)
+	if err != nil {
+		return nil, err
+	}
+	t := &trial{row: r, settings: s, lan: lan}
+	defer t.close()
+	if err := t.start(program, dir); err != nil {
+		return nil, err
+	}
+	return r.load(t)
+}
+
+func (t *trial) start(program, dir string) error {
+	if t.network != nil {
+		if err := t.network(t.lan); err != nil {
+			return err
+		}
+	}
+	spec := member.Spec{Options: t.Options, System: t.system.name, Members: t.members, Secret: core.GenerateKey().Text()}
+	for _, host := range t.lan.Hosts {
+		spec.Hosts = append(spec.Hosts, host.Addr)
+	}
+	for i, host := range t.lan.Hosts {
+		spec.Index, spec.Dir = i, filepath.Join(dir, fmt.Sprint("m", i))
+		p, err := startProcess(host, program, spec, t.system.environment(t.settings))
+		if err != nil {
+			return err
+		}
+		t.processes = append(t.processes, p)
+	}
+	// The first answers say only that all are ready. Who leads is settled by then.
+	if _, err := t.ask(member.Command{Step: member.Describe}); err != nil {
+		return err
+	}
+	results, err := t.ask(member.Command{Step: member.Describe})
+	for i, r := range results {
+		t.processes[i].role = r.Role
+	}
+	return err
+}
+
+func (t *trial) close() {
+	for i, p := range t.processes {
+		if t.loud {
+			p.showLog(os.Stderr, i)
+		}
+		_ = p.cmd.Process.Kill()
+	}
+	for _, p := range t.processes {
+		p.kill()
+	}
+	_ = t.lan.Close()
+}
+
+// ask gives a command to every process that has not been failed, and returns their results by index.
+func (t *trial) ask(c member.Command) ([]member.Result, error) {
+	const slowestStream = 10e6 // bytes a second
+	live := t.where(func(p *process) bool { return !p.failed })
+	results, errs := make([]member.Result, len(t.processes)), make(chan error, len(live))
+	for _, i := range live {
+		go func() {
+			var err error
+			results[i], err = t.processes[i].ask(c)
+			if t.loud && (err != nil || c.Duration == t.duration || c.Bytes > 0) {
+				fmt.Fprintf(os.Stderr, "m%d: after %s: %s\n", i, c.Step, results[i].Counters)
+			}
+			if err != nil {
+				err = fmt.Errorf("m%d, in step %s: %w", i, c.Step, err)
+			}
+			errs <- err
+		}()
+	}
+	timeout := time.After(c.Duration + member.Patience*5/4 + time.Duration(c.Bytes/slowestStream)*time.Second)
+	for range live {
+		select {
+		case err := <-errs:
+			if err != nil {
+				return nil, err
+			}
+		case <-timeout:
+			return nil, fmt.Errorf("step %s did not end", c.Step)
+		}
+	}
+	return results, nil
+}
+
+// where lists the indexes of the processes that match.
+func (t *trial) where(match func(*process) bool) (indexes []int) {
+	for i, p := range t.processes {
+		if match(p) {
+			indexes = append(indexes, i)
+		}
+	}
+	return indexes
+}
+
+func (t *trial) leaders() []int { return t.where(func(p *process) bool { return p.role.Leads }) }
+
+// senders are all who can send, or else one: the leader if there is one, since it is the fastest.
+func (t *trial) senders() []int {
+	able := t.where(func(p *process) bool { return p.role.Sends })
+	if t.allSend {
+		return able
+	}
+	return slices.Concat(t.leaders(), able, []int{0})[:1]
+}
+
+// profiled runs the measured part of a load.
+func (t *trial) profiled(f func() error) error {
+	if t.profiles == "" || !t.system.ours {
+		return f()
+	}
+	if _, err := t.ask(member.Command{Step: member.Profile, Path: filepath.Join(t.profiles, fileName(t.name))}); err != nil {
+		return err
+	}
+	if err := f(); err != nil {
+		return err
+	}
+	_, err := t.ask(member.Command{Step: member.Profile})
+	return err
+}
+
+// peakMB is the peak memory of the largest process.
+func (t *trial) peakMB() (most float64, err error) {
+	for _, p := range t.processes {
+		peak, failed := p.peakMemory()
+		most, err = max(most, peak/1e6), errors.Join(err, failed)
+	}
+	return most, err
+}
