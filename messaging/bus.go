@@ -38,9 +38,10 @@ func Join(ctx context.Context, cfg membership.Config) (*Bus, error) {
 		inbox:       newInbox(),
 		failTimeout: cmp.Or(cfg.FailTimeout, defaultFailTimeout),
 	}
+	firstView := b.inbox.viewChanged
 	b.running.Go(b.outbox.run)
 	b.running.Go(newReceiver(group.Ring, b.inbox).run)
-	<-b.inbox.started // the first view is already waiting in the ring
+	<-firstView // which is already waiting in the ring
 	return b, nil
 }
 
@@ -70,7 +71,7 @@ func (b *Bus) Send(ctx context.Context, m Message) error {
 	if err != nil {
 		return err
 	}
-	return o.await(ctx)
+	return b.outbox.await(ctx, o)
 }
 
 // Flush waits for the outcome of everything published on this bus before the call. It

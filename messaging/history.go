@@ -85,13 +85,7 @@ func (in *inbox) trimHistory() {
 		return
 	}
 	for !in.closing && time.Now().Before(h.holdUntil) {
-		timeout := time.After(time.Until(h.holdUntil))
-		in.mu.Unlock()
-		select {
-		case <-in.room:
-		case <-timeout:
-		}
-		in.mu.Lock()
+		in.sleep(in.room, h.holdUntil)
 	}
 	h.events, h.overflowed = queue{}, true
 }

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/rmp/rmp/messaging/internal/frame"
 	"github.com/rmp/rmp/messaging/internal/subject"
@@ -11,6 +12,7 @@ import (
 
 const (
 	maxSubscriptions = 4096
+	catchUpLimit     = 100 * time.Millisecond
 	// maxRouteEntries bounds the cache of routes, counting each and each of its subscriptions.
 	maxRouteEntries = 1 << 15
 )
@@ -24,11 +26,11 @@ type route struct {
 
 // inbox shares out events among subscriptions.
 type inbox struct {
-	started chan struct{} // closed at the first view
-	room    signal        // for the receiver, when it waits in settle
+	room signal // for the receiver, when it waits in settle
 
 	mu            sync.Mutex // also guards each subscription's queue
 	view          Event
+	viewChanged   chan struct{} // closed at the next view, or at the end
 	subscriptions []*Subscription
 	generation    uint64
 	touched       []*Subscription // given something since the last settle
@@ -41,17 +43,15 @@ type inbox struct {
 }
 
 func newInbox() *inbox {
-	return &inbox{started: make(chan struct{}), room: newSignal(), routes: map[string]*route{}, history: newHistory()}
+	return &inbox{viewChanged: make(chan struct{}), room: newSignal(), routes: map[string]*route{}, history: newHistory()}
 }
 
 // announce gives every subscription an event that is not a message.
 func (in *inbox) announce(ev *Event) {
 	switch ev.Kind {
 	case EventView:
-		if in.view.View == nil {
-			close(in.started)
-		}
-		in.view = *ev
+		close(in.viewChanged)
+		in.view, in.viewChanged = *ev, make(chan struct{})
 	case EventGap:
 		in.stats.Gaps++
 	case EventViolation:
@@ -139,9 +139,29 @@ func (in *inbox) settle() {
 	in.trimHistory()
 }
 
-func (in *inbox) add(s *Subscription, start Start) error {
+// catchUp waits for the receiver to reach a view that the group already shows, so that a
+// program that has seen it does not subscribe into an older one. The wait is short, because
+// a full subscription may be holding the receiver up.
+func (in *inbox) catchUp(viewID uint64) {
+	for deadline := time.Now().Add(catchUpLimit); in.err == nil && in.view.View.ID < viewID && time.Now().Before(deadline); {
+		in.sleep(in.viewChanged, deadline)
+	}
+}
+
+// sleep lets go of mu until wake or the deadline.
+func (in *inbox) sleep(wake <-chan struct{}, deadline time.Time) {
+	in.mu.Unlock()
+	defer in.mu.Lock()
+	select {
+	case <-wake:
+	case <-time.After(time.Until(deadline)):
+	}
+}
+
+func (in *inbox) add(s *Subscription, start Start, viewID uint64) error {
 	in.mu.Lock()
 	defer in.mu.Unlock()
+	in.catchUp(viewID)
 	switch {
 	case in.err != nil:
 		return in.err
@@ -181,9 +201,7 @@ func (in *inbox) close() {
 func (in *inbox) end(err error) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	if in.view.View == nil {
-		close(in.started)
-	}
+	close(in.viewChanged)
 	in.err, in.history, in.routes = err, history{}, nil
 	for _, s := range slices.Clone(in.subscriptions) {
 		in.remove(s, err)

@@ -119,6 +119,17 @@ func (t *outcomes) report(since uint64) error {
 	return fmt.Errorf("%d of the published messages failed: %w", t.lost-since, cause)
 }
 
+// await also says if the wait ran out for want of a quorum.
+func (b *outbox) await(ctx context.Context, o *outcome) error {
+	err := o.await(ctx)
+	if err == nil || !errors.Is(err, ctx.Err()) {
+		return err
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.explain(err)
+}
+
 func (b *outbox) flush(ctx context.Context) error {
 	b.mu.Lock()
 	defer b.mu.Unlock()

@@ -99,7 +99,7 @@ func TestAMinorityTellsUnknownFromRejected(t *testing.T) {
 		f.Net.Partition(grouptest.Hosts(0))
 		f.must(bus.Publish(f.ctx, "doubtful", nil))
 		f.wantError(bus.Flush(f.within(time.Millisecond)), messaging.ErrOutcomeUnknown, context.DeadlineExceeded)
-		f.wantError(bus.Send(f.within(5*time.Second), messaging.Message{Subject: "doubtful"}), messaging.ErrOutcomeUnknown)
+		f.wantError(bus.Send(f.within(5*time.Second), messaging.Message{Subject: "doubtful"}), messaging.ErrOutcomeUnknown, core.ErrNoQuorum)
 		f.wantError(bus.Flush(f.within(time.Second)), messaging.ErrOutcomeUnknown, core.ErrNoQuorum)
 		f.wantError(bus.Send(f.within(time.Second), messaging.Message{Subject: "refused"}), messaging.ErrRejected, core.ErrNoQuorum)
 

@@ -82,7 +82,7 @@ func (b *Bus) SubscribeWith(cfg SubscribeConfig) (*Subscription, error) {
 	if len(s.patterns) == 0 {
 		s.patterns = []string{">"}
 	}
-	if err := b.inbox.add(s, cfg.Start); err != nil {
+	if err := b.inbox.add(s, cfg.Start, b.group.View().ID); err != nil {
 		return nil, err
 	}
 	return s, nil
