@@ -57,8 +57,12 @@ func throughput(t *trial) (figures, error) {
 	if err := t.profiled(func() error { e, err = t.flood(t.duration); return err }); err != nil {
 		return nil, err
 	}
-	peak, err := t.peakMB()
-	return figures{perSecond: e.rate, megabytes: e.rate * float64(t.Size) / 1e6, allocs: e.allocs, memory: peak}, err
+	got := figures{perSecond: e.rate, megabytes: e.rate * float64(t.Size) / 1e6}
+	if t.system.ours { // a peer's would be mostly its log in memory, and our settings for its collector
+		got[allocs] = e.allocs
+		got[memory], err = t.peakMB()
+	}
+	return got, err
 }
 
 // latency is from a send to the sender's own delivery, one message at a time. The senders
@@ -123,11 +127,11 @@ func idle(t *trial) (figures, error) {
 	return figures{cpu: 100 * busiest.Seconds() / t.duration.Seconds(), memory: peak}, errors.Join(first, second, err)
 }
 
-// calls has so many goroutines call, each one at a time: on the outside host, if there is one.
+// calls has so many goroutines call, each one at a time: on the outside host, if it is a client.
 func calls(workers int) load {
 	return func(t *trial) (figures, error) {
 		caller := t.senders()[0]
-		if t.Outside {
+		if t.Outside && t.processes[t.members].role.Sends {
 			caller = t.members
 		}
 		got := figures{}

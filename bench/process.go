@@ -27,7 +27,7 @@ type process struct {
 	failed   bool // on purpose
 }
 
-func startProcess(host *netns.Host, program string, spec member.Spec, env []string) (*process, error) {
+func startProcess(host *netns.Host, cmd *exec.Cmd, spec member.Spec, env []string) (*process, error) {
 	encoded, err := json.Marshal(spec)
 	if err != nil {
 		return nil, err
@@ -41,7 +41,6 @@ func startProcess(host *netns.Host, program string, spec member.Spec, env []stri
 	}
 	defer log.Close()
 
-	cmd := exec.Command(program)
 	// Only the settings that the report shows reach the runtime.
 	inherited := slices.DeleteFunc(os.Environ(), func(v string) bool {
 		name, _, _ := strings.Cut(v, "=")

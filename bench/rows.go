@@ -31,7 +31,10 @@ func newRow(name string, sys system, l load, tweaks ...tweak) row {
 	return r
 }
 
-const gigabit = 1e9
+const (
+	gigabit = 1e9
+	writers = 64
+)
 
 func members(n int) tweak              { return func(r *row) { r.members = n } }
 func promises(g order.Guarantee) tweak { return func(r *row) { r.promise = g } }
@@ -41,6 +44,7 @@ func datagrams(r *row)                 { r.Size, r.promise = 1400, order.Lossy }
 func allSend(r *row)                   { r.allSend = true }
 func unicast(r *row)                   { r.Unicast = true }
 func encrypted(r *row)                 { r.Encrypted = true }
+func durable(r *row)                   { r.Durable = true }
 func outside(r *row)                   { r.Outside = true }
 func split(r *row)                     { r.network = (*netns.LAN).SplitOffload }
 func lossy(r *row)                     { r.network = func(l *netns.LAN) error { return l.SetLoss(0.01) } }
@@ -51,10 +55,17 @@ func allRows() []row {
 	add := func(name string, sys system, l load, tweaks ...tweak) {
 		rows = append(rows, newRow(name, sys, l, tweaks...))
 	}
+	addOthers := func(group string, l load, tweaks ...tweak) {
+		add(group+"/corosync-knet", corosync, l, append(tweaks, unicast)...)
+		add(group+"/corosync-multicast", corosync, l, tweaks...)
+		add(group+"/jetstream", jetStream, l, tweaks...)
+		add(group+"/nats", nats, l, append(tweaks, outside, promises(order.PerSender))...)
+	}
 
 	add("100B/rmp", rmp, throughput)
 	add("100B/rmp-all", rmp, throughput, allSend)
 	add("100B/raft", raft, throughput)
+	addOthers("100B", throughput)
 
 	add("1KiB/udp", udp, throughput, datagrams)
 	add("1KiB/rmp", rmp, throughput, kib)
@@ -63,6 +74,7 @@ func allRows() []row {
 	add("encrypted/rmp", rmp, throughput, kib, encrypted)
 	add("unicast/rmp", rmp, throughput, kib, unicast)
 	add("unicast/udp", udp, throughput, datagrams, unicast)
+	addOthers("1KiB", throughput, kib)
 
 	add("split/udp", udp, throughput, datagrams, split)
 	add("split/rmp", rmp, throughput, kib, split)
@@ -80,6 +92,7 @@ func allRows() []row {
 	add("latency/udp-round-trip", udpEcho, calls(1), members(1), outside)
 	add("latency/rmp", rmp, latency, allSend)
 	add("latency/raft", raft, latency)
+	addOthers("latency", latency)
 	add("half-load/rmp", rmp, loadedLatency, allSend)
 	add("half-load/raft", raft, loadedLatency)
 	for _, n := range []int{5, 8, 16} {
@@ -102,11 +115,24 @@ func allRows() []row {
 	add("kill/rmp", rmp, pauseAfter(killed, follower))
 	add("kill/raft-leader", raft, pauseAfter(killed, leader))
 	add("kill/raft-follower", raft, pauseAfter(killed, follower))
+	add("kill/corosync", corosync, pauseAfter(killed, follower), unicast)
 	add("silence/rmp", rmp, pauseAfter(silenced, follower))
 	add("silence/raft-leader", raft, pauseAfter(silenced, leader))
 	add("silence/raft-follower", raft, pauseAfter(silenced, follower))
 
 	add("idle/rmp", rmp, idle)
 	add("idle/raft", raft, idle)
+
+	add("rpc/rmp", rmpRPC, calls(1), outside)
+	add("rpc/rmp-direct", rmpRPCDirect, calls(1), outside)
+	add("rpc/nats", natsRequest, calls(1), members(2), outside)
+
+	add("store/jetstream", jetStreamKV, calls(writers))
+	add("store/jetstream-client", jetStreamKV, calls(writers), outside)
+	add("store/etcd-unsynced", etcd, calls(writers), outside)
+	add("disk/etcd", etcd, calls(writers), outside, durable)
+	add("disk/jetstream", jetStreamKV, calls(writers), outside, durable)
+
+	add("bridge/nats-alone", natsPair, throughput, members(2), outside)
 	return rows
 }

@@ -16,17 +16,32 @@ type system struct {
 	env  []string
 
 	// A system that would burden this program's build has one of its own.
-	source    string
-	installed func() error
+	source string
+	needs  []string // files from Debian's packages
+	mounts bool     // it needs a mount namespace
 }
 
 var (
-	oneThread = []string{"GOMAXPROCS=1", "GOGC=400"}
+	rmp          = system{name: "rmp", ours: true}
+	rmpRPC       = system{name: "rmp-rpc", ours: true}
+	rmpRPCDirect = system{name: "rmp-rpc-direct", ours: true}
 
-	rmp     = system{name: "rmp", ours: true}
-	udp     = system{name: "udp", env: oneThread}
-	udpEcho = system{name: "udp-echo", env: oneThread}
-	raft    = system{name: "raft", env: oneThread}
+	// With more processes than cores, Go peers run fastest on one thread each.
+	tuned = []string{"GOMAXPROCS=1", "GOGC=400"}
+
+	udp         = system{name: "udp", env: tuned}
+	udpEcho     = system{name: "udp-echo", env: tuned}
+	raft        = system{name: "raft", env: tuned}
+	nats        = system{name: "nats", env: tuned}
+	natsPair    = system{name: "nats-pair", env: tuned}
+	natsRequest = system{name: "nats-request", env: tuned}
+	jetStream   = system{name: "jetstream", env: tuned}
+	jetStreamKV = system{name: "jetstream-kv", env: tuned}
+	etcd        = system{name: "etcd", env: tuned, source: "etcd"}
+	corosync    = system{
+		name: "corosync", source: "corosync", mounts: true,
+		needs: []string{"/usr/sbin/corosync", "/usr/include/corosync/cpg.h", "/usr/bin/gcc"},
+	}
 )
 
 func (sys system) environment(s settings) []string {
@@ -49,9 +64,9 @@ func (p programs) find(sys system) (string, error) {
 	if _, missing := os.Stat(program); missing == nil || err != nil {
 		return program, err
 	}
-	if sys.installed != nil {
-		if err := sys.installed(); err != nil {
-			return "", err
+	for _, file := range sys.needs {
+		if _, err := os.Stat(file); err != nil {
+			return "", fmt.Errorf("%s is %w; see README.md", file, errNotInstalled)
 		}
 	}
 	fmt.Fprintln(os.Stderr, "building", sys.name)

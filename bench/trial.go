@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"time"
@@ -55,7 +56,11 @@ func (t *trial) start(program, dir string) error {
 	}
 	for i, host := range t.lan.Hosts {
 		spec.Index, spec.Dir = i, filepath.Join(dir, fmt.Sprint("m", i))
-		p, err := startProcess(host, program, spec, t.system.environment(t.settings))
+		cmd := exec.Command(program)
+		if t.system.mounts {
+			cmd.SysProcAttr = ownMounts()
+		}
+		p, err := startProcess(host, cmd, spec, t.system.environment(t.settings))
 		if err != nil {
 			return err
 		}
@@ -127,15 +132,13 @@ func (t *trial) where(match func(*process) bool) (indexes []int) {
 	return indexes
 }
 
-func (t *trial) leaders() []int { return t.where(func(p *process) bool { return p.role.Leads }) }
-
 // senders are all who can send, or else one: the leader if there is one, since it is the fastest.
 func (t *trial) senders() []int {
 	able := t.where(func(p *process) bool { return p.role.Sends })
 	if t.allSend {
 		return able
 	}
-	return slices.Concat(t.leaders(), able, []int{0})[:1]
+	return slices.Concat(t.where(leader), able)[:1]
 }
 
 // profiled runs the measured part of a load.

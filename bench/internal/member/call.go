@@ -5,7 +5,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 	"time"
 
@@ -66,16 +65,20 @@ func (w *worker) readBack(m *member) error {
 	if m.Get == nil {
 		return nil
 	}
-	got, err := m.Get(w.key)
-	if err == nil && !bytes.Equal(got, w.value) {
-		return fmt.Errorf("%s does not hold the last value written", w.key)
-	}
+	// A peer may read from a replica that trails.
+	_, err := Retry(func() ([]byte, error) {
+		got, err := m.Get(w.key)
+		if err == nil && !bytes.Equal(got, w.value) {
+			err = fmt.Errorf("%s does not hold the last value written", w.key)
+		}
+		return got, err
+	})
 	return err
 }
 
 // CheckEcho is the error of a call that should have been answered with its own request.
 func CheckEcho(request, reply []byte, err error) error {
-	if err == nil && !slices.Equal(request, reply) {
+	if err == nil && !bytes.Equal(request, reply) {
 		return errors.New("the reply is not the request")
 	}
 	return err

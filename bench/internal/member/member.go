@@ -113,7 +113,7 @@ func (m *member) do(c Command) (Result, error) {
 	acts := slices.Contains(c.Senders, m.spec.Index)
 	switch c.Step {
 	case Describe:
-		return Result{Role: Role{Sends: m.Send != nil, Receives: m.Receives, Leads: m.Leads != nil && m.Leads()}}, nil
+		return Result{Role: Role{Sends: m.Send != nil || m.Call != nil, Receives: m.Receives, Leads: m.Leads != nil && m.Leads()}}, nil
 	case Expect:
 		m.phase.Store(newPhase(m.phase.Load().id+1, m.spec, c))
 	case Flood, Pace, Ping:

@@ -50,7 +50,7 @@ func (s Spec) MemberAddrs(prefix string, port uint16) []string {
 	return addrs
 }
 
-// Role is what a process can do in the loads.
+// Role is what a process can do in the loads. Calling counts as sending.
 type Role struct{ Sends, Receives, Leads bool }
 
 // Step names a command.

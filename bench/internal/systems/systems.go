@@ -1,12 +1,22 @@
 // Package systems opens rmp and its peers, one to a file.
 package systems
 
-import "github.com/rmp/rmp/bench/internal/member"
+import (
+	"github.com/rmp/rmp/bench/internal/member"
+	"github.com/rmp/rmp/rpc"
+)
 
 // All are the systems that are linked into the driver, by the names that rows use.
 var All = map[string]member.Open{
-	"rmp":      openMessaging,
-	"udp":      openUDP,
-	"udp-echo": openUDPEcho,
-	"raft":     openRaft,
+	"rmp":            openMessaging,
+	"rmp-rpc":        openRPC(rpc.One),
+	"rmp-rpc-direct": openRPC(rpc.Direct),
+	"udp":            openUDP,
+	"udp-echo":       openUDPEcho,
+	"raft":           openRaft,
+	"nats":           withBroker(openNATS),
+	"nats-pair":      withBroker(openNATSPair),
+	"nats-request":   withBroker(openNATSRequest),
+	"jetstream":      openJetStream,
+	"jetstream-kv":   openJetStreamKV,
 }
