@@ -92,7 +92,10 @@ var workloads = []workload{
 	{"100B-awaited", 100, 1, 1, true},
 }
 
-// start warms up until the ring's retained tail is full, since it allocates until then.
+// The ring allocates until its retained tail is full, which takes this many small packets.
+const warmUpPackets = 40_000
+
+// start warms up before it returns.
 func (w workload) start(l *load) (run func(count int)) {
 	data, subjects := make([]byte, w.size), make([]string, w.subjects)
 	for i := range subjects {
@@ -107,7 +110,7 @@ func (w workload) start(l *load) (run func(count int)) {
 		})
 	}
 	if w.awaited && w.writers == 1 {
-		run(40_000)
+		run(warmUpPackets)
 	} else {
 		run(32 << 20 / w.size)
 	}
@@ -138,7 +141,7 @@ func BenchmarkLatency(b *testing.B) {
 		}
 		return read(ctx, l.subs[0], 1)
 	}
-	l.run(l.subs[1:], 1, 1000, roundTrip)
+	l.run(l.subs[1:], 1, warmUpPackets, roundTrip)
 	b.ReportAllocs()
 	b.ResetTimer()
 	l.run(l.subs[1:], 1, b.N, roundTrip)
