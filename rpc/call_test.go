@@ -237,13 +237,17 @@ func TestLargestRequestAndReply(t *testing.T) {
 		c := l.dialFirst()
 		l.serve(rpc.Method{Name: "echo"}, echo, 1)
 		body := make([]byte, rpc.MaxBody+1)
-		_, _ = rand.NewChaCha8([32]byte{}).Read(body)
+		largest := body[:rpc.MaxBody]
+		if raceDetector {
+			largest = body[:rpc.MaxBody/16]
+		}
+		_, _ = rand.NewChaCha8([32]byte{}).Read(largest)
 		l.serve(rpc.Method{Name: "too-much"}, func(context.Context, int, *rpc.Request) ([]byte, error) { return body, nil }, 1)
 
 		opts := rpc.Options{Header: messaging.Header{}.With("h", strings.Repeat("x", 32<<10-5))}
-		reply, err := c.Call(ringtest.Within(t, time.Minute), "echo", body[:rpc.MaxBody], opts)
+		reply, err := c.Call(ringtest.Within(t, time.Minute), "echo", largest, opts)
 		must(t, err)
-		want(t, "the reply is the request", bytes.Equal(reply, body[:rpc.MaxBody]), true)
+		want(t, "the reply is the request", bytes.Equal(reply, largest), true)
 		_, err = c.Call(soon(t), "echo", body, rpc.Options{})
 		wantError(t, err, rpc.TooLarge, rpc.ErrNotRun, "64 MiB")
 		wantMayHaveRun(t, failureOf(t, c, "too-much", rpc.One), rpc.TooLarge)

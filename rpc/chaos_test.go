@@ -20,8 +20,7 @@ var seeds = flag.Int("seeds", 1, "how many seeds TestCallsUnderFaults runs")
 
 const (
 	chaosMembers = 5
-	chaosClients = 50
-	chaosCalls   = 10_000
+	callsEach    = 200
 	// Faults never last this long, so a call that runs out of time was left hanging.
 	hanging = 30 * time.Second
 )
@@ -47,6 +46,10 @@ type told struct {
 }
 
 func TestCallsUnderFaults(t *testing.T) {
+	clients := uint64(50)
+	if raceDetector {
+		clients = 8
+	}
 	for seed := range uint64(*seeds) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			simulate(t, grouptest.Config{Members: chaosMembers, Seed: seed}, func(t *testing.T, l *lab) {
@@ -55,7 +58,7 @@ func TestCallsUnderFaults(t *testing.T) {
 					book.serve(l, i)
 				}
 				var callers sync.WaitGroup
-				for i := range uint64(chaosClients) {
+				for i := range clients {
 					c := l.dial()
 					callers.Go(func() { book.call(c, i, rand.New(rand.NewPCG(seed, i))) })
 				}
@@ -65,14 +68,14 @@ func TestCallsUnderFaults(t *testing.T) {
 				l.Net.SetLoss(0.03)
 				l.Net.SetDuplication(0.02)
 				l.Net.SetLatency(latency, 5*latency)
-				random := rand.New(rand.NewPCG(seed, chaosClients))
+				random := rand.New(rand.NewPCG(seed, clients))
 				faults := 0
 				for ; finished.Err() == nil; faults++ {
 					time.Sleep(time.Duration(100+random.IntN(400)) * time.Millisecond)
 					book.disturb(l, faults, random)
 				}
 				time.Sleep(5 * time.Second) // for runs that callers have stopped waiting for
-				book.audit(t, faults)
+				book.audit(t, int(clients)*callsEach, faults)
 			})
 		})
 	}
@@ -94,7 +97,7 @@ func (b *ledger) serve(l *lab, i int) {
 }
 
 func (b *ledger) call(c *rpc.Client, client uint64, random *rand.Rand) {
-	for i := range chaosCalls / chaosClients {
+	for i := range callsEach {
 		time.Sleep(time.Duration(random.IntN(40)) * time.Millisecond)
 		targets := []rpc.Target{rpc.One, rpc.Any, rpc.All, rpc.Direct, rpc.Member(grouptest.Name(random.IntN(chaosMembers)))}
 		call := told{body: fmt.Sprint(client, "/", i), opts: rpc.Options{To: targets[random.IntN(len(targets))], Once: random.IntN(3) == 0}}
@@ -143,10 +146,10 @@ func (b *ledger) disturb(l *lab, turn int, random *rand.Rand) {
 	l.AwaitView(order...)
 }
 
-func (b *ledger) audit(t *testing.T, faults int) {
+func (b *ledger) audit(t *testing.T, calls, faults int) {
 	b.Lock()
 	defer b.Unlock()
-	want(t, "calls", len(b.told), chaosCalls)
+	want(t, "calls", len(b.told), calls)
 	failed, moved := 0, 0
 	ids := map[rpc.ID]string{}
 	for _, call := range b.told {
@@ -167,7 +170,7 @@ func (b *ledger) audit(t *testing.T, faults int) {
 		}
 	}
 	t.Logf("%d faults; %d calls failed, and %d moved to a second member", faults, failed, moved)
-	if faults < 5 || failed == 0 || moved == 0 || failed > chaosCalls/10 {
+	if faults < 5 || failed == 0 || moved == 0 && !raceDetector || failed > calls/10 {
 		t.Error("the faults were too mild to prove anything, or too many calls failed")
 	}
 }

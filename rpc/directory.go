@@ -40,17 +40,9 @@ func (d *directory) servers(method []byte) (ids []uint64) {
 }
 
 func (d *directory) record(from uint64, a *envelope.Announce, position uint64) {
-	before, heard := d.members[from]
 	methods := make(map[string]uint64, len(a.Methods))
 	for name, since := range a.Methods {
-		// Whoever has followed the log knows better than the sender, whose own announcements may be on their way.
-		if heard {
-			since = before[name]
-		}
-		if since == 0 || a.Hello {
-			since = position
-		}
-		methods[name] = since
+		methods[name] = cmp.Or(since, d.members[from][name], position)
 	}
 	d.members[from] = methods
 }
@@ -72,19 +64,37 @@ func (d *directory) unknown(method []byte) *envelope.Result {
 // sayHello starts the directory afresh, for a member that has just come or has missed part of the log.
 func (n *node) sayHello() {
 	n.directory = directory{members: map[uint64]map[string]uint64{}}
+	for _, m := range n.methods {
+		m.since, m.firstAnnounced = 0, n.announcements+1
+	}
 	n.announce()
 }
 
 func (n *node) announce() {
 	d := &n.directory
 	a := &envelope.Announce{Methods: map[string]uint64{}, Hello: !d.greeted}
-	for name := range n.methods {
-		a.Methods[name] = d.members[n.id][name]
+	for name, m := range n.methods {
+		a.Methods[name] = m.since
 	}
 	if d.settled {
 		a.Peers = slices.Collect(maps.Keys(d.members))
 	}
-	n.publish(&envelope.Envelope{Kind: &envelope.Envelope_Announce{Announce: a}})
+	n.announcements++
+	n.publish(&envelope.Envelope{Seq: n.announcements, Kind: &envelope.Envelope_Announce{Announce: a}})
+}
+
+// dateMethods notes where this member's new methods entered the log, and says so: a newcomer that missed their
+// first announcement has had to guess, and all must agree on who has served a method longest.
+func (n *node) dateMethods(announcement uint64) {
+	dated := false
+	for _, m := range n.methods {
+		if m.since == 0 && m.firstAnnounced <= announcement {
+			m.since, dated = n.position, true
+		}
+	}
+	if dated {
+		n.announce()
+	}
 }
 
 // announced reports whether the log has caught up with what this member serves.

@@ -94,7 +94,7 @@ func TestLateMemberAdmitsWhatItDidNotSee(t *testing.T) {
 }
 
 func TestClientOutlivesItsOnlyPeer(t *testing.T) {
-	unicast := func(i int, cfg *membership.Config) {
+	unicast := func(_ int, cfg *membership.Config) {
 		cfg.Unicast, cfg.Peers = true, []string{grouptest.Host(0).String() + ":7400"}
 	}
 	simulate(t, grouptest.Config{Configure: unicast}, func(t *testing.T, l *lab) {

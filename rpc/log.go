@@ -85,6 +85,9 @@ func (n *node) onEntry(e *envelope.Envelope, body []byte, from uint64) {
 	case *envelope.Envelope_Announce:
 		if n.inView(from) {
 			n.onAnnounce(from, kind.Announce)
+			if from == n.id {
+				n.dateMethods(e.Seq)
+			}
 		}
 	case *envelope.Envelope_Barrier:
 		if from == n.id {

@@ -50,6 +50,7 @@ type node struct {
 
 	// As a server.
 	methods                            map[string]*method
+	announcements                      uint64
 	peers                              map[uint64]*link.Conn
 	unfinished, orderedBacklog, cached int // bytes
 	orderedRoom                        sync.Cond

@@ -19,6 +19,9 @@ type method struct {
 	server  *Server
 	handler Handler
 	workers *workers
+
+	firstAnnounced uint64 // the number of the first announcement that lists it
+	since          uint64 // that announcement's position, once it is known
 }
 
 // workers bounds how many calls run at once.
@@ -54,7 +57,7 @@ func (n *node) addMethod(m *method) error {
 	case len(n.methods) >= maxMethods:
 		return fmt.Errorf("this member is at its limit of %d methods", maxMethods)
 	}
-	n.methods[m.name] = m
+	n.methods[m.name], m.firstAnnounced = m, n.announcements+1
 	n.announce()
 	return nil
 }
@@ -115,7 +118,7 @@ func (n *node) admit(r *run) (fence uint64, problem *envelope.Result) {
 	}
 	switch call.Mode {
 	case envelope.Mode_MODE_ONE:
-		fence = n.directory.members[n.id][m.name]
+		fence = m.since
 	case envelope.Mode_MODE_HOLDER:
 		status := n.group.Status()
 		lock := status.Lock(int(call.Lock))

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"testing"
@@ -26,6 +27,12 @@ var (
 	wantError = ringtest.WantError
 	soon      = ringtest.Soon
 )
+
+// raceDetector is on. It makes the largest tests ten times dearer, so they shrink.
+var raceDetector = func() bool {
+	info, ok := debug.ReadBuildInfo()
+	return ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+}()
 
 // A lab is a group in virtual time, with a server on each member that has been given a method.
 type lab struct {

@@ -129,7 +129,8 @@ func TestSlowReaderHoldsTheSenderBack(t *testing.T) {
 		defer cancel()
 		const size = 32 << 10
 		sent := 0
-		for ; sent < 1000 && a.Send(ctx, randomBytes(sent, size)) == nil; sent++ {
+		for sent < 1000 && a.Send(ctx, randomBytes(sent, size)) == nil {
+			sent++
 		}
 		if sent*size > 2*(softLimit+size) || a.Err() != nil {
 			t.Fatalf("sent %d bytes that nobody read; connection error %v", sent*size, a.Err())

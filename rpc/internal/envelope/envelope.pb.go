@@ -879,7 +879,7 @@ func (*End) Descriptor() ([]byte, []int) {
 	return file_rmp_rpc_internal_envelope_envelope_proto_rawDescGZIP(), []int{9}
 }
 
-// Announce replaces all that its sender serves.
+// Announce replaces all that its sender serves. The Envelope's seq numbers it.
 type Announce struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// For each method, the position since which it has been served, or 0 if that is not yet known.
