@@ -1,0 +1,47 @@
+package streams
+
+import (
+	"errors"
+	"fmt"
+)
+
+// Why a send did not succeed.
+var (
+	// ErrNoReceivers means that no other member receives on the channel.
+	ErrNoReceivers = errors.New("no member is receiving")
+	// ErrDeclined means that a receiver did not want the object. From a send, it means that none did.
+	ErrDeclined = errors.New("declined")
+	// ErrIncomplete means that a receiver failed. The [Report] says which, and why.
+	ErrIncomplete = errors.New("the object did not reach every receiver")
+	// ErrStalled means that a receiver made no progress for [Options.Timeout].
+	ErrStalled = errors.New("made no progress")
+)
+
+// Why an object did not arrive.
+var (
+	// ErrCancelled means that the sender gave up. The error says why.
+	ErrCancelled = errors.New("the sender cancelled the transfer")
+	// ErrInterrupted means that the other side died or was cut off, or that the sender went on without this receiver.
+	ErrInterrupted = errors.New("the transfer was interrupted")
+	// ErrCorrupt means that the bytes do not match the object's size or digest.
+	ErrCorrupt = errors.New("the object is corrupt")
+	// ErrNotFound means that no member shares the object.
+	ErrNotFound = errors.New("no member shares the object")
+)
+
+// Other causes.
+var (
+	// ErrClosed means that the node, the writer or the reader was closed.
+	ErrClosed = errors.New("the stream is closed")
+	// ErrInvalid marks an object, an option or a config that is not allowed.
+	ErrInvalid = errors.New("invalid argument")
+	// ErrBusy means that a node has reached the limit that the error names.
+	ErrBusy = errors.New("too busy")
+)
+
+func invalidf(format string, args ...any) error {
+	return fmt.Errorf("%w: %s", ErrInvalid, fmt.Sprintf(format, args...))
+}
+
+// interrupted keeps only the text of its cause, since which layer noticed is no part of the API.
+func interrupted(cause any) error { return fmt.Errorf("%w: %v", ErrInterrupted, cause) }

@@ -1,0 +1,110 @@
+package streams
+
+import (
+	"context"
+	"sync"
+
+	"github.com/rmp/rmp/internal/link"
+	"github.com/rmp/rmp/membership"
+	"github.com/rmp/rmp/streams/internal/envelope"
+)
+
+// incoming is a receiver's side of a transfer's connection. It ends by itself, whatever its Offer and Reader do.
+type incoming struct {
+	node     *Node
+	conn     *link.Conn
+	object   Object
+	from     membership.Member
+	transfer uint64 // 0 if the data comes on conn
+
+	ctx     context.Context
+	cancel  context.CancelCauseFunc
+	frames  chan []byte // of a direct transfer
+	digests chan Digest
+
+	lastWord sync.Once
+}
+
+func (n *Node) newIncoming(conn *link.Conn, offer *envelope.Offer) (*incoming, error) {
+	obj, err := decodeObject(offer.GetObject())
+	if err != nil {
+		return nil, err
+	}
+	from, inView := n.bus.Group().View().Member(membership.MemberID(offer.GetSender()))
+	if !inView {
+		from = membership.Member{ID: membership.MemberID(offer.GetSender()), Name: offer.GetSenderName(), Addr: conn.Addr()}
+	}
+	in := &incoming{node: n, conn: conn, object: obj, from: from, transfer: offer.GetTransfer(), digests: make(chan Digest, 1)}
+	if in.transfer == 0 {
+		in.frames = make(chan []byte, maxWindow/chunkCharge+2)
+	}
+	in.ctx, in.cancel = context.WithCancelCause(n.ctx)
+	leave, err := enrol(n, n.incoming, in, "incoming")
+	if err != nil {
+		in.cancel(err)
+		return nil, err
+	}
+	n.mu.Lock()
+	n.clock = max(n.clock, obj.version)
+	n.mu.Unlock()
+	go func() {
+		defer leave()
+		in.finish(envelope.Outcome_STATE_FAILED, in.listen())
+	}()
+	return in, nil
+}
+
+// listen takes the sender's messages until the transfer ends, and says why it did.
+func (in *incoming) listen() error {
+	for {
+		frame, err := in.conn.Receive(in.ctx)
+		if err != nil {
+			return interrupted(err)
+		}
+		if _, _, isChunk := envelope.ParseChunk(frame); !isChunk {
+			e, err := envelope.Parse(frame)
+			switch {
+			case err != nil:
+				return interrupted(err)
+			case e.GetAbort() != nil:
+				return abortError(e.GetAbort())
+			case e.GetDigest() != nil:
+				select {
+				case in.digests <- decodeDigest(e.GetDigest().GetDigest()):
+				default:
+				}
+			}
+			if e.GetEnd() == nil {
+				continue
+			}
+		}
+		select {
+		case in.frames <- frame:
+		default:
+			return interrupted("the sender went past its credit")
+		}
+	}
+}
+
+// finish ends the transfer, and returns once the sender has been told. If it had ended already, it has failed.
+func (in *incoming) finish(state envelope.Outcome_State, reason error) {
+	in.lastWord.Do(func() {
+		if in.ctx.Err() != nil && state != envelope.Outcome_STATE_VERIFIED {
+			state, reason = envelope.Outcome_STATE_FAILED, context.Cause(in.ctx)
+		}
+		in.cancel(reason)
+		text := ""
+		if state == envelope.Outcome_STATE_FAILED || state == envelope.Outcome_STATE_DECLINED {
+			text = reason.Error()
+		}
+		hangUp(in.conn, outcome(state, text))
+	})
+}
+
+func outcome(state envelope.Outcome_State, reason string) envelope.Kind {
+	return &envelope.Envelope_Outcome{Outcome: &envelope.Outcome{State: state, Reason: envelope.Reason(reason)}}
+}
+
+func digestMessage(d Digest) envelope.Kind {
+	return &envelope.Envelope_Digest{Digest: &envelope.Digest{Digest: d.encode()}}
+}

@@ -1,0 +1,48 @@
+package streams
+
+import (
+	"context"
+	"time"
+)
+
+// pacerBurst is how much unused time a pacer makes up for, since timers fire late.
+const pacerBurst = 20 * time.Millisecond
+
+// pacer keeps a transfer to a rate, in bytes a second, unless that is 0.
+type pacer struct {
+	rate int64
+	due  time.Time
+}
+
+// chunkSize keeps a slow transfer smooth.
+func (p *pacer) chunkSize(most int) int {
+	if p.rate > 0 {
+		most = int(min(int64(most), p.rate/10))
+	}
+	return max(most, 128)
+}
+
+// wait returns when size more bytes are within the rate.
+func (p *pacer) wait(ctx context.Context, size int) error {
+	if p.rate == 0 {
+		return nil
+	}
+	now := time.Now()
+	if p.due.IsZero() {
+		p.due = now
+	} else if earliest := now.Add(-pacerBurst); p.due.Before(earliest) {
+		p.due = earliest
+	}
+	p.due = p.due.Add(time.Duration(int64(size) * int64(time.Second) / p.rate))
+	return sleep(ctx, p.due.Sub(now))
+}
+
+func sleep(ctx context.Context, d time.Duration) error {
+	if d > 0 {
+		select {
+		case <-time.After(d):
+		case <-ctx.Done():
+		}
+	}
+	return context.Cause(ctx)
+}

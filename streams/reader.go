@@ -1,0 +1,180 @@
+package streams
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"hash"
+	"io"
+	"sync/atomic"
+	"time"
+
+	"github.com/rmp/rmp/membership"
+	"github.com/rmp/rmp/messaging"
+	"github.com/rmp/rmp/streams/internal/envelope"
+)
+
+var errClosedEarly = fmt.Errorf("%w before its end", ErrClosed)
+
+// Reader is the receiving end of a transfer. One goroutine at a time may read it; any may close it.
+type Reader struct {
+	in     *incoming
+	sub    *messaging.Subscription // nil for a direct transfer
+	object Object
+	hash   hash.Hash
+
+	unread      []byte // of the latest chunk, which belongs to the subscription
+	offset      int64  // of the end of that chunk
+	cost, limit int64
+	window      int64
+	grantedAt   time.Time
+	err         error
+	verified    atomic.Bool
+}
+
+// Object describes what is being read. After [io.EOF], it has the Size and Digest.
+func (r *Reader) Object() Object { return r.object }
+
+// From is the sender.
+func (r *Reader) From() membership.Member { return r.in.from }
+
+// Read returns [io.EOF] only once the whole object has matched its size and digest.
+func (r *Reader) Read(p []byte) (int, error) {
+	if err := r.fill(); err != nil {
+		return 0, err
+	}
+	n := copy(p, r.unread)
+	r.unread = r.unread[n:]
+	return n, nil
+}
+
+// WriteTo implements [io.WriterTo], which saves [io.Copy] a copy. Nil means that the object is verified.
+func (r *Reader) WriteTo(w io.Writer) (total int64, err error) {
+	for {
+		if err := r.fill(); errors.Is(err, io.EOF) {
+			return total, nil
+		} else if err != nil {
+			return total, err
+		}
+		n, err := w.Write(r.unread)
+		total, r.unread = total+int64(n), r.unread[n:]
+		if err != nil {
+			return total, err
+		}
+		if len(r.unread) > 0 {
+			return total, io.ErrShortWrite
+		}
+	}
+}
+
+// Close tells the sender the result: verified if the reader has returned [io.EOF], and otherwise failed. So close it
+// once the object is safely kept. A caller that reads exactly Size bytes must read once more. It always returns nil.
+func (r *Reader) Close() error {
+	if r.verified.Load() {
+		r.in.finish(envelope.Outcome_STATE_VERIFIED, ErrClosed)
+	} else {
+		r.Abort(errClosedEarly)
+	}
+	return nil
+}
+
+// Abort tells the sender that this receiver failed, and why. After Close it does nothing.
+func (r *Reader) Abort(cause error) {
+	r.in.finish(envelope.Outcome_STATE_FAILED, cmp.Or(cause, errClosedEarly))
+}
+
+// fill waits until something is unread, or the stream has ended.
+func (r *Reader) fill() error {
+	for r.err == nil {
+		if r.in.ctx.Err() != nil {
+			r.err = context.Cause(r.in.ctx)
+			break
+		}
+		if r.limit-r.cost <= r.window*3/4 || time.Since(r.grantedAt) >= progressInterval {
+			r.grant()
+		}
+		if len(r.unread) > 0 {
+			return nil
+		}
+		if r.err = r.advance(); r.err != nil && !r.verified.Load() {
+			r.in.cancel(r.err)
+			r.err = context.Cause(r.in.ctx)
+		}
+	}
+	return r.err
+}
+
+func (r *Reader) grant() {
+	r.window, r.grantedAt = r.in.node.window(), time.Now()
+	r.limit = max(r.limit, r.cost+r.window)
+	post(r.in.conn, &envelope.Envelope_Credit{Credit: &envelope.Credit{Limit: r.limit, Received: r.offset - int64(len(r.unread))}})
+}
+
+func (r *Reader) advance() error {
+	frame, err := r.nextFrame()
+	if err != nil {
+		return err
+	}
+	offset, data, isChunk := envelope.ParseChunk(frame)
+	if !isChunk {
+		e, err := envelope.Parse(frame)
+		if err != nil {
+			return interrupted(err)
+		}
+		if e.GetEnd() == nil {
+			return nil
+		}
+		return r.verify(e.GetEnd())
+	}
+	if offset != r.offset {
+		return r.missed()
+	}
+	if size := r.object.Size; size > 0 && offset+int64(len(data)) > size {
+		return fmt.Errorf("%w: it is longer than its size of %d bytes", ErrCorrupt, size)
+	}
+	r.hash.Write(data)
+	r.unread, r.offset, r.cost = data, offset+int64(len(data)), r.cost+chunkCost(len(data))
+	return nil
+}
+
+func (r *Reader) nextFrame() ([]byte, error) {
+	if r.sub == nil {
+		select {
+		case frame := <-r.in.frames:
+			return frame, nil
+		case <-r.in.ctx.Done():
+			return nil, context.Cause(r.in.ctx)
+		}
+	}
+	for {
+		switch ev, err := r.sub.Next(r.in.ctx); {
+		case err != nil:
+			return nil, err
+		case ev.Kind == messaging.EventGap:
+			return nil, r.missed()
+		case ev.Kind == messaging.EventMessage && ev.Sender.ID == r.in.from.ID:
+			return ev.Data, nil
+		}
+	}
+}
+
+func (r *Reader) missed() error {
+	return interrupted(fmt.Sprintf("this member missed what followed byte %d", r.offset))
+}
+
+func (r *Reader) verify(end *envelope.End) error {
+	got, promised := Digest(r.hash.Sum(nil)), r.object.Digest
+	switch {
+	case end.GetSize() > r.offset:
+		return r.missed()
+	case end.GetSize() < r.offset || r.object.Size > r.offset:
+		return fmt.Errorf("%w: it has %d bytes, not %d", ErrCorrupt, r.offset, cmp.Or(r.object.Size, end.GetSize()))
+	case got != decodeDigest(end.GetDigest()) || !promised.IsZero() && got != promised:
+		return fmt.Errorf("%w: its SHA-256 is %v, not %v", ErrCorrupt, got, cmp.Or(promised, decodeDigest(end.GetDigest())))
+	}
+	r.object.Size, r.object.Digest = r.offset, got
+	r.verified.Store(true)
+	r.grant()
+	return io.EOF
+}
