@@ -226,8 +226,8 @@ func (e *Engine) leaseHolds() bool {
 
 func (e *Engine) renewLease() {
 	l := &e.liveness
-	// Only a holder cares, and this runs at every turn.
-	l.leased = !l.leaseLapsed && e.inRing() && (len(e.log.settled.list.Locks) == 0 || e.leaseHolds())
+	// A leaver's locks pass on with no wait. Counting voters is skipped while none is held.
+	l.leased = !l.leaseLapsed && e.inRing() && !e.joining.leaving && (len(e.log.settled.list.Locks) == 0 || e.leaseHolds())
 	l.leaseLapsed = false
 }
 

@@ -111,7 +111,7 @@ func (p *process) take(out *engine.Output) (again bool) {
 	}
 	for i := range p.unread {
 		// A payload must last until it is released.
-		if ev := &p.unread[i]; ev.Kind == engine.EventPacket {
+		if ev := &p.unread[i]; ev.Kind == engine.EventPacket && p.forgery == 0 {
 			p.identify(ev)
 		}
 		p.engine.Release(&p.unread[i])
@@ -136,7 +136,7 @@ func (p *process) identify(ev *engine.Event) *message {
 
 func (p *process) stopped(err error) {
 	p.log("%v stops: %v", p, err)
-	if !errors.Is(err, engine.ErrEvicted) && (!errors.Is(err, engine.ErrLeft) || !p.leaving) {
+	if p.forgery == 0 && !errors.Is(err, engine.ErrEvicted) && (!errors.Is(err, engine.ErrLeft) || !p.leaving) {
 		p.fail("%v stopped: %v", p, err)
 	}
 	p.stopError = err

@@ -17,6 +17,7 @@ type checker struct {
 	ordered   map[place]*message
 	passages  map[passage]uint64
 	holders   map[grant]uint64
+	epochs    []*epochRecord
 	groups    []uint64 // that have committed anything
 }
 
@@ -72,7 +73,7 @@ func mix(digest uint64, values ...uint64) uint64 {
 func (w *world) quorumGroup() bool { return w.template.Founders > 0 }
 
 // checkRecord: there is one record for each epoch and timestamp.
-func (w *world) checkRecord(p *wire.Packet) {
+func (w *world) checkRecord(from *process, p *wire.Packet) {
 	var where slot
 	var digest uint64
 	switch {
@@ -87,6 +88,9 @@ func (w *world) checkRecord(p *wire.Packet) {
 		for _, m := range n.List.Members {
 			digest = mix(digest, m.Boot, uint64(m.Next))
 		}
+		if _, known := w.check.records[where]; !known && n.List.Opening == n.List.At && w.quorumGroup() {
+			w.checkOpening(from, n)
+		}
 	default:
 		return
 	}
@@ -99,7 +103,7 @@ func (w *world) checkRecord(p *wire.Packet) {
 // of processes that belong to no other.
 func (w *world) checkCommits(p *process) {
 	group := p.engine.Group()
-	if !w.quorumGroup() || group == 0 {
+	if !w.quorumGroup() || group == 0 || w.forgery > 0 {
 		return
 	}
 	if p.checkedGroup != group {
@@ -112,6 +116,7 @@ func (w *world) checkCommits(p *process) {
 			}
 		}
 		p.checked = s.Last
+		w.checkCommitSurvives(p, s)
 	})
 	if p.checked == 0 || slices.Contains(w.check.groups, group) {
 		return
@@ -126,6 +131,59 @@ func (w *world) checkCommits(p *process) {
 		w.unsafe("%v started a group with %d of %d founders, beside %d other groups", p, holding, w.template.Founders, len(w.check.groups))
 	}
 	w.check.groups = append(w.check.groups, group)
+}
+
+// epochRecord is where an epoch opened, and the most that anyone committed while in it.
+type epochRecord struct {
+	group     uint64
+	epoch     wire.Epoch
+	opening   uint64
+	committed engine.Span
+}
+
+func (c *checker) epoch(group uint64, epoch wire.Epoch) *epochRecord {
+	for _, r := range slices.Backward(c.epochs) {
+		if r.group == group && r.epoch == epoch {
+			return r
+		}
+	}
+	c.epochs = append(c.epochs, &epochRecord{group: group, epoch: epoch})
+	return c.epochs[len(c.epochs)-1]
+}
+
+// checkOpening and checkCommitSurvives: an epoch opens on a log with all that earlier
+// epochs commit, before it or after. This shows a fault without waiting for its damage.
+func (w *world) checkOpening(site *process, n *wire.NewList) {
+	opened := w.check.epoch(site.engine.Group(), n.Epoch)
+	opened.opening = n.List.At
+	for _, r := range w.check.epochs {
+		if r.group == opened.group && r.epoch.Less(n.Epoch) && r.committed.Last > 0 && !site.engine.Holds(r.committed) {
+			w.unsafe("%v opened epoch %d without %d, which committed in epoch %d", site, n.Epoch.Counter, r.committed.Last, r.epoch.Counter)
+		}
+	}
+}
+
+func (w *world) checkCommitSurvives(p *process, s engine.Span) {
+	in := w.check.epoch(p.engine.Group(), p.engine.LogEpoch())
+	// Only the first to commit a record shows in which epoch that happened.
+	if s.Last <= w.check.highest(in.group) {
+		return
+	}
+	in.committed = s
+	for _, r := range w.check.epochs {
+		if r.group == in.group && in.epoch.Less(r.epoch) && r.opening != 0 && r.opening <= s.Last {
+			w.unsafe("%v committed %d in epoch %d, which epoch %d does not have", p, s.Last, in.epoch.Counter, r.epoch.Counter)
+		}
+	}
+}
+
+func (c *checker) highest(group uint64) (t uint64) {
+	for _, r := range c.epochs {
+		if r.group == group {
+			t = max(t, r.committed.Last)
+		}
+	}
+	return t
 }
 
 // checkHistories runs when the group has settled. Nothing accepted is missing, and no

@@ -160,6 +160,10 @@ func (p *process) receive(d *datagram) {
 	}
 }
 
+func (p *process) refused(addr wire.ProcessID) {
+	p.do(func() { p.engine.Refused(p.clock(), addr) })
+}
+
 func (p *process) pause(d time.Duration) {
 	p.log("%v pauses for %v", p, d)
 	p.pausedUntil, p.everPaused = max(p.pausedUntil, p.now+d), true

@@ -68,7 +68,7 @@ func (w *world) transmit(from *process, t transport.Train) {
 
 // inspect shows a packet to the checker, the trace and the faults that lie in wait for it.
 func (w *world) inspect(from *process, to wire.ProcessID, bytes []byte) {
-	if t := wire.TypeOf(bytes); w.trace == nil && (t == wire.TypePing || t == wire.TypePingResponse || t == wire.TypeData && w.check.origin == 0) {
+	if t := wire.TypeOf(bytes); w.forgery > 0 || w.trace == nil && (t == wire.TypePing || t == wire.TypePingResponse || t == wire.TypeData && w.check.origin == 0) {
 		return
 	}
 	p := &w.net.decoded
@@ -79,7 +79,7 @@ func (w *world) inspect(from *process, to wire.ProcessID, bytes []byte) {
 		w.log("%v > %v %s  [%v promised %d log %d have %d synced %d commit %d]",
 			from, w.nameAt(to), w.summary(p), s.Role, s.Promised.Counter, s.LogEpoch.Counter, s.Have, s.Synced, s.Commit)
 	}
-	w.checkRecord(p)
+	w.checkRecord(from, p)
 	if w.onSend != nil {
 		w.onSend(from.host, p)
 	}
@@ -94,6 +94,9 @@ func (w *world) route(to *host, d *datagram) {
 		if d = w.corrupt(d); d == nil {
 			return
 		}
+	}
+	if w.chance(w.forgery) {
+		d = w.forge(d)
 	}
 	for copies := 0; copies == 0 || w.chance(n.duplication); copies++ {
 		delay := n.latency + w.upTo(n.jitter)
@@ -126,6 +129,16 @@ func (w *world) corrupt(d *datagram) *datagram {
 	return &damaged
 }
 
+func (w *world) forge(d *datagram) *datagram {
+	forged := *d
+	forged.bytes = slices.Clone(d.bytes)
+	for range 1 + w.random.IntN(3) {
+		b := &forged.bytes[w.random.IntN(min(len(d.bytes), 400))]
+		*b = pick(w, 0, 255, *b+1, *b-1, *b^1<<w.random.IntN(8))
+	}
+	return &forged
+}
+
 func (w *world) arrive(to *host, d *datagram) {
 	if p := to.process; p != nil && (d.multicast || d.port == p.addr.Port) {
 		p.receive(d)
@@ -133,9 +146,7 @@ func (w *world) arrive(to *host, d *datagram) {
 	}
 	sender, refused := d.sender.process, wire.ProcessID{IP: to.ip, Port: d.port}
 	if !d.multicast && w.net.icmp && !to.silent && sender != nil && w.net.dropped[to.index][d.sender.index] != allTypes {
-		w.after(w.net.latency, func() {
-			sender.do(func() { sender.engine.Refused(sender.clock(), refused) })
-		})
+		w.after(w.net.latency, func() { sender.refused(refused) })
 	}
 }
 

@@ -23,6 +23,10 @@ type observer struct {
 }
 
 func (p *process) observe(ev *engine.Event) {
+	if p.forgery > 0 {
+		p.view = ev.List
+		return
+	}
 	switch ev.Kind {
 	case engine.EventPacket:
 		p.observePacket(ev)
@@ -136,7 +140,7 @@ func (p *process) checkLocks() {
 	if !p.engine.Leased() {
 		clear(p.holds)
 	}
-	if list == p.settled || list == nil || !p.quorumGroup() {
+	if list == p.settled || list == nil || !p.quorumGroup() || p.forgery > 0 {
 		return
 	}
 	if p.settled = list; p.fences == nil {

@@ -60,10 +60,12 @@ func (s *scenario) command(words []string) {
 		s.process(args[0]).request(engine.Request{Op: op, Lock: uint8(s.number(args[1])), Wait: true})
 	case "pause":
 		s.process(args[0]).pause(s.duration(args[1]))
+	case "refuse":
+		s.process(args[0]).refused(s.process(args[1]).addr)
 	case "partition":
 		s.partition(func(h *host) int { return side(args, h.name) })
-	case "drop", "allow":
-		s.drop(verb == "drop", args)
+	case "drop":
+		s.drop(args)
 	case "heal":
 		s.net.heal()
 	case "when":
@@ -189,7 +191,7 @@ func (s *scenario) send(args []string) {
 }
 
 // drop takes senders, ">", receivers, and optionally ":" and packet types.
-func (s *scenario) drop(on bool, args []string) {
+func (s *scenario) drop(args []string) {
 	links, kinds, some := strings.Cut(strings.Join(args, " "), ":")
 	senders, receivers, _ := strings.Cut(links, ">")
 	types := allTypes
@@ -206,10 +208,7 @@ func (s *scenario) drop(on bool, args []string) {
 	}
 	for _, from := range strings.Fields(senders) {
 		for _, to := range strings.Fields(receivers) {
-			link := &s.net.dropped[s.host(from).index][s.host(to).index]
-			if *link &^= types; on {
-				*link |= types
-			}
+			s.net.dropped[s.host(from).index][s.host(to).index] |= types
 		}
 	}
 }

@@ -34,7 +34,7 @@ func RunSeed(seed uint64, trace io.Writer) (Result, error) {
 			w.runUntil(time.Second, w.united)
 		}
 		storm := w.startStorm()
-		w.runUntil(pick(w, time.Second, 2*time.Second, 4*time.Second), nil)
+		w.runUntil(storm.length, nil)
 		storm.end()
 		r.Halted = !w.recover()
 	})
@@ -47,6 +47,23 @@ func RunSeed(seed uint64, trace io.Writer) (Result, error) {
 	}
 	r.Steps, r.Messages = w.steps, len(w.check.messages)
 	return r, err
+}
+
+// RunForged runs a seed's storm with packets that are altered and still believed. It
+// returns only if no engine panics.
+func RunForged(seed uint64) {
+	w := newWorld(seed, nil)
+	w.forgery = pick(w, 0.003, 0.03, 0.2)
+	// The run may well end in a violation, such as a log that cannot be restored.
+	_ = w.guard(func() {
+		w.configure()
+		for _, h := range w.hosts {
+			w.revive(h)
+		}
+		w.startStorm()
+		w.steps = maxSteps - 20_000
+		w.runUntil(3*time.Second, nil)
+	})
 }
 
 const shortestTail = 2 << 10

@@ -86,3 +86,21 @@ func TestASeedRepeatsExactly(t *testing.T) {
 		}
 	}
 }
+
+func TestForgedPacketsNeverPanic(t *testing.T) {
+	for i := range *seedCount / 2 {
+		func() {
+			defer func() {
+				if v := recover(); v != nil {
+					t.Fatalf("%v\n%s\treplay: go test ./core/internal/sim -run Forged -first %d -seeds 2", v, debug.Stack(), *firstSeed+i)
+				}
+			}()
+			RunForged(*firstSeed + i)
+		}()
+	}
+}
+
+func FuzzForgedPackets(f *testing.F) {
+	f.Add(uint64(0))
+	f.Fuzz(func(_ *testing.T, seed uint64) { RunForged(seed) })
+}

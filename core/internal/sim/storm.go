@@ -11,7 +11,8 @@ import (
 // fault, which reaches deeper than a little of everything would.
 type storm struct {
 	*world
-	over bool
+	length time.Duration
+	over   bool
 
 	qualities        []wire.QoS
 	locks, fragments bool
@@ -22,11 +23,18 @@ type storm struct {
 var allFaults = []func(*storm, *host){
 	(*storm).split, (*storm).isolate, (*storm).cutLink, (*storm).deafen, (*storm).dropKind, (*storm).degrade,
 	(*storm).breakMulticast, (*storm).freeze, (*storm).kill, (*storm).wipe, (*storm).blackout,
-	(*storm).stall, (*storm).slowDisks, (*storm).depart, (*storm).evict,
+	(*storm).stall, (*storm).slowDisks, (*storm).depart, (*storm).evict, (*storm).mislead,
+}
+
+// recoveryFaults interrupt one reformation with the next.
+var recoveryFaults = []func(*storm, *host){
+	(*storm).split, (*storm).split, (*storm).isolate, (*storm).isolate, (*storm).dropKind, (*storm).mislead, (*storm).mislead,
+	(*storm).deafen, (*storm).kill, (*storm).wipe,
 }
 
 func (w *world) startStorm() *storm {
 	s := &storm{world: w, qualities: qualities, locks: w.chance(0.3), reckless: w.chance(0.05)}
+	s.length = pick(w, time.Second, 2*time.Second, 4*time.Second)
 	if w.chance(0.5) {
 		s.qualities, s.fragments = []wire.QoS{wire.MajorityResilient}, w.chance(0.5)
 	}
@@ -38,6 +46,10 @@ func (w *world) startStorm() *storm {
 	s.every(2*time.Second, s.mend)
 	// The worst time for a fault is in the middle of a change.
 	ambush := pick(w, 0, 0.02, 0.1)
+	if len(w.hosts) <= 6 && w.chance(0.4) {
+		s.faults, ambush, s.length = recoveryFaults, pick(w, 0.1, 0.3), 8*time.Second
+		s.every(200*time.Millisecond, func() { s.mislead(pick(w, w.hosts...)) })
+	}
 	w.onSend = func(from *host, p *wire.Packet) {
 		if p.Type >= wire.TypeNewList && p.Type <= wire.TypeRecoveryAbort && w.chance(ambush) {
 			w.after(pick(w, 0, w.upTo(4*w.net.latency)), func() { s.strike(from) })
@@ -118,6 +130,14 @@ func (s *storm) dropKind(to *host) {
 	kind := typeSet(1) << (1 + s.random.IntN(int(wire.TypeRecoveryAbort)))
 	for _, from := range s.hosts {
 		s.drop(from, to, kind)
+	}
+}
+
+// mislead sends a false "port unreachable", as a firewall may.
+func (s *storm) mislead(h *host) {
+	if p, other := h.process, pick(s.world, s.hosts...).process; p != nil && other != nil {
+		s.log("%v is told that %v is gone", p, other)
+		p.refused(other.addr)
 	}
 }
 

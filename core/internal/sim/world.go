@@ -27,6 +27,10 @@ type world struct {
 	net       network
 	check     checker
 
+	// forgery is the share of datagrams that arrive altered. No invariant survives that,
+	// so none is checked: the engine must only not panic.
+	forgery float64
+
 	maxSync time.Duration
 	steps   int
 	onSend  func(from *host, p *wire.Packet)

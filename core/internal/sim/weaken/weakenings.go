@@ -14,9 +14,7 @@ var weakenings = []weakening{
 		{"reformation.go", "if v.logEpoch != o.logEpoch {", "if v.have == o.have {"},
 	}},
 	{"commit inherited entries before the opening list", []edit{
-		{"commit.go", "t >= l.At && t >= q.tip.list.Opening", "t >= l.At"},
-		// Only a report from before the installation can stop short of the opening list.
-		{"commit.go", "	case e.reports(&p.status):\n\t\treturn p.status.Synced", "	case p.status.Group == e.group && p.status.Promised == e.logEpoch:\n\t\treturn min(p.status.Synced, e.log.tip.list.Opening-1) + e.have(p) - min(e.have(p), e.log.tip.list.Opening-1)"},
+		{"reformation.go", "e.enterEpoch(e.promised)", "e.enterEpoch(e.promised)\n\te.commitThrough(e.log.tip.at)"},
 	}},
 	{"change voters before the opening list commits", []edit{
 		{"voters.go", "commit >= list.VotersChanged && commit >= list.Opening", "commit >= list.VotersChanged"},
