@@ -133,3 +133,14 @@ type Result struct {
 	// Condition is the index of the first that does not hold.
 	Condition int
 }
+
+// Payload is the bytes of c's keys and values.
+func (c *Command) Payload() (size int) {
+	for i := range c.If {
+		size += len(c.If[i].Key) + len(c.If[i].Value)
+	}
+	for i := range c.Ops {
+		size += len(c.Ops[i].Key) + len(c.Ops[i].Value)
+	}
+	return size
+}

@@ -84,9 +84,9 @@ type Query struct {
 	Prefix []byte   `protobuf:"bytes,4,opt,name=prefix,proto3" json:"prefix,omitempty"`
 	After  []byte   `protobuf:"bytes,5,opt,name=after,proto3" json:"after,omitempty"`
 	Limit  uint32   `protobuf:"varint,6,opt,name=limit,proto3" json:"limit,omitempty"`
-	// Asks the member to keep a listing's revision while more pages follow.
-	Pin bool `protobuf:"varint,7,opt,name=pin,proto3" json:"pin,omitempty"`
-	// For a list, the pinned revision to go on at.
+	// A random number, under which the member keeps a list's revision while more pages follow; or 0.
+	Listing uint64 `protobuf:"fixed64,7,opt,name=listing,proto3" json:"listing,omitempty"`
+	// For a list, the revision of its first page.
 	Revision uint64 `protobuf:"varint,8,opt,name=revision,proto3" json:"revision,omitempty"`
 	// From an earlier Answer, or 0. Revisions of another origin mean nothing.
 	Origin        uint64 `protobuf:"fixed64,9,opt,name=origin,proto3" json:"origin,omitempty"`
@@ -166,11 +166,11 @@ func (x *Query) GetLimit() uint32 {
 	return 0
 }
 
-func (x *Query) GetPin() bool {
+func (x *Query) GetListing() uint64 {
 	if x != nil {
-		return x.Pin
+		return x.Listing
 	}
-	return false
+	return 0
 }
 
 func (x *Query) GetRevision() uint64 {
@@ -440,15 +440,15 @@ var File_rmp_replicated_internal_kvquery_query_proto protoreflect.FileDescriptor
 
 const file_rmp_replicated_internal_kvquery_query_proto_rawDesc = "" +
 	"\n" +
-	"+rmp/replicated/internal/kvquery/query.proto\x12\frmp.store.v1\"\xb0\x02\n" +
+	"+rmp/replicated/internal/kvquery/query.proto\x12\frmp.store.v1\"\xb8\x02\n" +
 	"\x05Query\x12,\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x18.rmp.store.v1.Query.KindR\x04kind\x12\x14\n" +
 	"\x05local\x18\x02 \x01(\bR\x05local\x12\x12\n" +
 	"\x04keys\x18\x03 \x03(\fR\x04keys\x12\x16\n" +
 	"\x06prefix\x18\x04 \x01(\fR\x06prefix\x12\x14\n" +
 	"\x05after\x18\x05 \x01(\fR\x05after\x12\x14\n" +
-	"\x05limit\x18\x06 \x01(\rR\x05limit\x12\x10\n" +
-	"\x03pin\x18\a \x01(\bR\x03pin\x12\x1a\n" +
+	"\x05limit\x18\x06 \x01(\rR\x05limit\x12\x18\n" +
+	"\alisting\x18\a \x01(\x06R\alisting\x12\x1a\n" +
 	"\brevision\x18\b \x01(\x04R\brevision\x12\x16\n" +
 	"\x06origin\x18\t \x01(\x06R\x06origin\"E\n" +
 	"\x04Kind\x12\x0e\n" +
