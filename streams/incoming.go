@@ -2,7 +2,7 @@ package streams
 
 import (
 	"context"
-	"sync"
+	"sync/atomic"
 
 	"github.com/rmp/rmp/internal/link"
 	"github.com/rmp/rmp/membership"
@@ -22,7 +22,8 @@ type incoming struct {
 	frames  chan []byte // of a direct transfer
 	digests chan Digest
 
-	lastWord sync.Once
+	finishing atomic.Bool
+	finished  chan struct{}
 }
 
 func (n *Node) newIncoming(conn *link.Conn, offer *envelope.Offer) (*incoming, error) {
@@ -34,7 +35,10 @@ func (n *Node) newIncoming(conn *link.Conn, offer *envelope.Offer) (*incoming, e
 	if !inView {
 		from = membership.Member{ID: membership.MemberID(offer.GetSender()), Name: offer.GetSenderName(), Addr: conn.Addr()}
 	}
-	in := &incoming{node: n, conn: conn, object: obj, from: from, transfer: offer.GetTransfer(), digests: make(chan Digest, 1)}
+	in := &incoming{
+		node: n, conn: conn, object: obj, from: from, transfer: offer.GetTransfer(),
+		digests: make(chan Digest, 1), finished: make(chan struct{}),
+	}
 	if in.transfer == 0 {
 		in.frames = make(chan []byte, maxWindow/chunkCharge+2)
 	}
@@ -86,19 +90,18 @@ func (in *incoming) listen() error {
 	}
 }
 
-// finish ends the transfer, and returns once the sender has been told. If it had ended already, it has failed.
+// finish ends the transfer, and returns once the sender has been told. The first call decides.
 func (in *incoming) finish(state envelope.Outcome_State, reason error) {
-	in.lastWord.Do(func() {
-		if in.ctx.Err() != nil && state != envelope.Outcome_STATE_VERIFIED {
-			state, reason = envelope.Outcome_STATE_FAILED, context.Cause(in.ctx)
-		}
-		in.cancel(reason)
-		text := ""
-		if state == envelope.Outcome_STATE_FAILED || state == envelope.Outcome_STATE_DECLINED {
-			text = reason.Error()
-		}
-		hangUp(in.conn, outcome(state, text))
-	})
+	if in.finishing.Swap(true) {
+		<-in.finished
+		return
+	}
+	defer close(in.finished)
+	if in.ctx.Err() != nil && state != envelope.Outcome_STATE_VERIFIED {
+		state, reason = envelope.Outcome_STATE_FAILED, context.Cause(in.ctx)
+	}
+	in.cancel(reason)
+	hangUp(in.conn, outcome(state, reason.Error()))
 }
 
 func outcome(state envelope.Outcome_State, reason string) envelope.Kind {
