@@ -15,7 +15,7 @@ import (
 )
 
 // Patience bounds every wait. Only a failing test uses it up.
-const Patience = 45 * time.Second
+const Patience = 30 * time.Second
 
 // Command describes a run of rmp.
 type Command struct {
