@@ -28,6 +28,7 @@ type sourceState struct {
 	inView   bool    // in the view that the application has
 	early    uint32  // the next packet that source order could deliver
 	earlyEnd uint32  // one past the last packet delivered ahead of the total order
+	passed   uint32  // the next packet for the total order to reach
 	causal   uint32  // earlyEnd when the waiting causal packet came to be sent
 }
 

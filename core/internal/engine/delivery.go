@@ -136,7 +136,7 @@ func (e *Engine) deliverList(list *wire.List, position uint64) {
 	if old != nil && old.View == list.View && wasStarted == d.started {
 		return
 	}
-	if old != nil && list.MembersRemoved == list.At && e.dropUnorderable() {
+	if old != nil && list.MembersRemoved == list.At && (e.dropUnorderable() || e.strandsEarlyPackets(list)) {
 		e.emit(Event{Kind: EventViolation})
 	}
 	e.emit(Event{Kind: EventView, Position: position})

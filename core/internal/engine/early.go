@@ -1,6 +1,10 @@
 package engine
 
-import "github.com/rmp/rmp/core/internal/wire"
+import (
+	"slices"
+
+	"github.com/rmp/rmp/core/internal/wire"
+)
 
 // Packets at the three weakest qualities of service are delivered ahead of the total
 // order. All but unreliable ones are still ordered, which is what makes them reliable.
@@ -15,7 +19,7 @@ func (e *Engine) trackSources(list *wire.List, selfInView bool) {
 	for i := 0; i < len(list.Members) && selfInView; i++ {
 		m := &list.Members[i]
 		if p := e.peerFor(m.Boot, m.Addr); !p.inView {
-			p.inView, p.early, p.earlyEnd, p.causal = true, m.Next, m.Next, m.Next
+			p.inView, p.early, p.earlyEnd, p.passed, p.causal = true, m.Next, m.Next, m.Next, m.Next
 		}
 	}
 }
@@ -70,6 +74,7 @@ func (e *Engine) passSource(boot uint64, seq uint32) {
 	if source == nil || !source.inView {
 		return
 	}
+	source.passed = seq + 1
 	if !before(seq, source.earlyEnd) {
 		source.earlyEnd = seq + 1
 	}
@@ -81,19 +86,24 @@ func (e *Engine) passSource(boot uint64, seq uint32) {
 	}
 }
 
-// causesOrdered reports whether all that was delivered here before the causal packet p
-// has its place in the total order.
+// causesOrdered reports whether the total order has reached all that was delivered here
+// before the causal packet p.
 func (e *Engine) causesOrdered(p *packet) bool {
-	if e.outbox.causalHeld != p.number {
-		e.outbox.causalHeld = p.number
-		for _, source := range e.peers.ring {
+	ordered := true
+	for _, source := range e.peers.all {
+		if e.outbox.causalHeld != p.number {
 			source.causal = source.earlyEnd
 		}
+		ordered = ordered && (!source.inView || !before(source.passed, source.causal))
 	}
-	for i, source := range e.peers.ring {
-		if source.inView && before(e.log.tip.next[i], source.causal) {
-			return false
-		}
-	}
-	return true
+	e.outbox.causalHeld = p.number
+	return ordered
+}
+
+// strandsEarlyPackets reports that list drops another member, some of whose packets were
+// delivered here and not yet ordered.
+func (e *Engine) strandsEarlyPackets(list *wire.List) bool {
+	return slices.ContainsFunc(e.peers.all, func(p *peer) bool {
+		return p != e.self && p.inView && indexOf(list, p.boot) < 0 && before(p.passed, p.earlyEnd)
+	})
 }

@@ -31,7 +31,8 @@ func requestLock(l *wire.List, number, member uint8, wait bool) wire.ListOp {
 	}
 	i, held := lockIndex(l, number)
 	waiter := wire.Waiter{Number: number, Member: member}
-	if wait && !(held && l.Locks[i].Holder == member) && len(l.Waiters) < wire.MaxWaiters && !slices.Contains(l.Waiters, waiter) {
+	holds := held && l.Locks[i].Holder == member
+	if wait && !holds && len(l.Waiters) < wire.MaxWaiters && !slices.Contains(l.Waiters, waiter) {
 		l.Waiters = append(l.Waiters, waiter)
 	}
 	return wire.ListLockDenied

@@ -109,7 +109,8 @@ func (e *Engine) receivePing(sender *peer, p *wire.Ping, multicast bool) {
 		e.hearCandidate(sender, p)
 	}
 	// Blank processes ping each other anyway, and a crowd of listeners has nothing to tell.
-	if !p.Quiet && !(e.blank() && sender.status.Group == 0) && !(e.cfg.Listener && multicast) {
+	needless := e.blank() && sender.status.Group == 0 || e.cfg.Listener && multicast
+	if !p.Quiet && !needless {
 		e.answerPing(sender.addr, sender, p)
 	}
 }

@@ -37,7 +37,8 @@ func (e *Engine) watchRivals() {
 		if rival {
 			e.probe(p)
 		}
-		if s.Group != e.group && s.Commit > 0 && s.Role != wire.RoleListener && !(e.open() && e.sameKind(s)) && !p.conflicting && !e.unborn() {
+		mergeable := e.open() && e.sameKind(s)
+		if s.Group != e.group && s.Commit > 0 && s.Role != wire.RoleListener && !mergeable && !p.conflicting && !e.unborn() {
 			p.conflicting = true
 			e.stats.Conflicts++
 			e.warn("another group has this name; they will not merge, so stop or rename one of them", "at", p.addr.String())

@@ -68,7 +68,7 @@ func (p *process) observePacket(ev *engine.Event) {
 	if ev.Position <= p.position {
 		p.unsafe("%v delivered #%d at %d after %d", p, m.id, ev.Position, p.position)
 	}
-	p.position, p.observer.ordered = ev.Position, mix(p.observer.ordered, uint64(m.id))
+	p.position, p.ordered = ev.Position, mix(p.ordered, uint64(m.id))
 	if m.qos >= wire.MajorityResilient {
 		p.majority = mix(p.majority, uint64(m.id))
 		if p.quorumGroup() && !agree(p.check.ordered, place{p.group, ev.Position}, m) {
@@ -116,13 +116,13 @@ func (p *process) observeView(ev *engine.Event) {
 		between := passage{p.group, viewID{p.view.At, p.view.ID}, viewID{ev.List.At, ev.List.ID}, wire.MajorityResilient}
 		same := agree(p.check.passages, between, p.majority)
 		if between.qos = wire.Causal; p.violations == 0 && p.gaps == 0 {
-			same = same && agree(p.check.passages, between, p.observer.ordered)
+			same = same && agree(p.check.passages, between, p.ordered)
 		}
 		if !same {
 			p.unsafe("%v delivered other messages in view %d than another process did", p, p.view.View)
 		}
 	}
-	p.view, p.group, p.majority, p.observer.ordered = ev.List, p.engine.Group(), 0, 0
+	p.view, p.group, p.majority, p.ordered = ev.List, p.engine.Group(), 0, 0
 	p.viewWhole = ev.Position == ev.List.At
 }
 
