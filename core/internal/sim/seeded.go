@@ -182,9 +182,10 @@ func (w *world) beyondRepair() bool {
 	if len(w.check.groups) > 1 {
 		return true
 	}
-	var living []uint64
+	// A voter that has merged into another open group has dropped its log too.
+	groupOf := map[uint64]uint64{}
 	for _, h := range w.hosts {
-		living = append(living, h.process.engine.Snapshot().Voter)
+		groupOf[h.process.engine.Snapshot().Voter] = h.process.engine.Group()
 	}
 	return slices.ContainsFunc(w.hosts, func(h *host) bool {
 		list, _ := h.process.engine.Tip()
@@ -193,7 +194,7 @@ func (w *world) beyondRepair() bool {
 		}
 		lost := 0
 		for _, v := range list.Voters {
-			if !slices.Contains(living, v.ID) {
+			if groupOf[v.ID] != h.process.engine.Group() {
 				lost++
 			}
 		}
