@@ -86,9 +86,20 @@ func (c *cat) run(ctx context.Context, group string) error {
 // stdin nor stdout can be interrupted, so each has a goroutine that may be left behind.
 func (c *cat) relay(ctx, gathering context.Context, bus *messaging.Bus, sub *messaging.Subscription) error {
 	gathered := make(chan struct{})
-	printer := &linePrinter{out: dataOutput(), json: c.json, log: c.log, count: c.count, wait: c.wait, gathered: gathered}
+	printer := &linePrinter{
+		out: dataOutput(), json: c.json, log: c.log, self: bus.Group().Self().Name,
+		count: c.count, wait: c.wait, gathered: gathered,
+	}
 	printed := make(chan error, 1)
 	go func() { printed <- printer.print(sub) }()
+	leaveAndDrain := func() error {
+		err := bus.Close()
+		select {
+		case <-printed:
+		case <-time.After(lastLinesPatience):
+		}
+		return c.accountForLines(bus, printer, err)
+	}
 
 	sender := newLineSender(bus, messaging.Message{Subject: cmp.Or(c.subject, "cat"), QoS: c.qos})
 	sent := make(chan error, 1)
@@ -99,6 +110,7 @@ func (c *cat) relay(ctx, gathering context.Context, bus *messaging.Bus, sub *mes
 			gathered, tooLate = nil, nil
 			if !c.listen {
 				go func() { sent <- sender.send(ctx, os.Stdin) }()
+				go c.warnOfDoubts(ctx, bus)
 			}
 		case <-tooLate:
 			if tooLate = nil; ctx.Err() == nil && len(bus.Group().View().Members) < int(c.wait) {
@@ -106,38 +118,49 @@ func (c *cat) relay(ctx, gathering context.Context, bus *messaging.Bus, sub *mes
 			}
 		case err := <-sent:
 			if err != nil && ctx.Err() == nil && bus.Group().Err() == nil {
-				return cmp.Or(err, leaveAndDrain(bus, printed))
+				return errors.Join(err, leaveAndDrain())
 			}
 		case err := <-printed:
 			sub.Close()
 			if err != nil && !errors.Is(err, syscall.EPIPE) {
 				return explainStop(err)
 			}
-			// The others may be counting on every line that was taken from stdin.
+			// The others may be counting on every line that was taken from stdin, so this
+			// waits for a slow group for longer than Close would.
 			sender.finish(ctx)
-			return unlessInterrupted(ctx, leaveWhenSent(ctx, bus))
+			return c.accountForLines(bus, printer, cmp.Or(unlessInterrupted(ctx, bus.Flush(ctx)), bus.Close()))
 		case <-ctx.Done():
-			return leaveAndDrain(bus, printed)
+			return leaveAndDrain()
 		}
 	}
 }
 
-func leaveAndDrain(bus *messaging.Bus, printed <-chan error) error {
-	err := bus.Close()
-	select {
-	case <-printed:
-	case <-time.After(lastLinesPatience):
+// warnOfDoubts tells at once, and not only at the end, of lines that were under way when
+// this member was cut off.
+func (c *cat) warnOfDoubts(ctx context.Context, bus *messaging.Bus) {
+	for tick := time.Tick(time.Second); ; {
+		select {
+		case <-tick:
+		case <-bus.Group().Done():
+			return
+		}
+		if err := bus.Flush(ctx); err != nil && ctx.Err() == nil {
+			c.log.Warn("some lines may not have been delivered", "error", err)
+		}
 	}
-	if err != nil {
-		return fmt.Errorf("the last lines may not have been delivered: %w", err)
-	}
-	return nil
 }
 
-// leaveWhenSent waits for a slow group for longer than Close would.
-func leaveWhenSent(ctx context.Context, bus *messaging.Bus) error {
-	if err := cmp.Or(bus.Flush(ctx), bus.Close()); err != nil {
-		return fmt.Errorf("some lines may not have been delivered: %w", err)
+// accountForLines fails if a line that was sent is still in doubt after leaving. A line that
+// came back at a resilient QoS has reached everyone, whatever was thought before.
+func (c *cat) accountForLines(bus *messaging.Bus, printer *linePrinter, leaving error) error {
+	stats := bus.Stats()
+	switch {
+	case printer.own.Load() == stats.Sent && c.qos.AtLeast(core.MajorityResilient):
+		return nil
+	case leaving != nil:
+		return fmt.Errorf("the last lines may not have been delivered: %w", leaving)
+	case stats.Failed > 0:
+		return fmt.Errorf("%d lines may not have been delivered, since this member was cut off as it sent them", stats.Failed)
 	}
 	return nil
 }

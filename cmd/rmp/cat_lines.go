@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"sync/atomic"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -58,7 +59,7 @@ func (s *lineSender) send(ctx context.Context, in io.Reader) error {
 			return fmt.Errorf("line %d is over the limit of %d MiB; rmp send takes files of any size", s.lines+1, messaging.MaxData>>20)
 		}
 		if ended {
-			return s.bus.Flush(ctx)
+			return nil
 		}
 	}
 }
@@ -91,6 +92,7 @@ type linePrinter struct {
 	out   io.Writer
 	json  bool
 	log   hclog.Logger
+	self  string
 	count uint // of messages to print; 0 for no limit
 	// gathered is closed at the first view of wait members. It goes by the subscription, which
 	// skips no view, however soon a member leaves again.
@@ -98,6 +100,7 @@ type linePrinter struct {
 	gathered chan<- struct{}
 
 	printed uint
+	own     atomic.Uint64 // how many of them this member sent
 	pending []byte
 }
 
@@ -108,7 +111,9 @@ func (p *linePrinter) print(sub *messaging.Subscription) error {
 			return errors.Join(err, p.flush())
 		}
 		if event.Kind == messaging.EventMessage {
-			p.addMessage(&event)
+			if p.addMessage(&event); event.Sender.Name == p.self {
+				p.own.Add(1)
+			}
 			if p.printed++; p.printed == p.count {
 				break
 			}
