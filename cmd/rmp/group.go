@@ -33,6 +33,8 @@ type groupFlags struct {
 	timeout time.Duration
 	// log writes to stderr. It is set by config.
 	log hclog.Logger
+	// http is served by join.
+	http endpoint
 
 	settings            membership.Config
 	peers               []string
@@ -65,6 +67,9 @@ func addGroupFlags(cmd *cobra.Command, life lifetime) *groupFlags {
 	flags.BoolVar(&s.NoOffload, "no-offload", false, "turn off UDP segmentation and receive offload")
 	flags.DurationVar(&s.FailTimeout, "fail-timeout", 0, "exclude a member that is silent this long (default 500ms)")
 	flags.DurationVar(&s.SlowTimeout, "slow-timeout", 0, "evict a member that holds up the group this long (default 30s)")
+	if life == lasting {
+		flags.StringVar(&f.http.address, "http", "", "serve /metrics, /healthz and /readyz on `ADDR:PORT`")
+	}
 	flags.VisitAll(allowEnvironment)
 
 	// As persistent flags, they follow the command's own in its help.
@@ -126,6 +131,9 @@ func (f *groupFlags) withTimeout(ctx context.Context) (context.Context, context.
 // join joins a group within --timeout, and keeps its keys in step with the key file.
 // The caller must Close the bus.
 func (f *groupFlags) join(ctx context.Context, cfg membership.Config) (*messaging.Bus, error) {
+	if err := f.http.start(cfg, f.log); err != nil {
+		return nil, err
+	}
 	ctx, cancel := f.withTimeout(ctx)
 	defer cancel()
 	follow := f.keyFile.catchHangups(f.log)
@@ -134,6 +142,7 @@ func (f *groupFlags) join(ctx context.Context, cfg membership.Config) (*messagin
 		return nil, err
 	}
 	go follow(bus.Group().Port())
+	f.http.bus.Store(bus)
 	return bus, nil
 }
 

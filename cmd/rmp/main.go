@@ -18,6 +18,8 @@ func commands() []*cobra.Command {
 		catCommand(),
 		replyCommand(),
 		callCommand(),
+		statusCommand(),
+		topCommand(),
 		benchCommand(),
 		keygenCommand(),
 		versionCommand(),

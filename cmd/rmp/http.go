@@ -1,0 +1,112 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"golang.org/x/net/netutil"
+
+	"github.com/rmp/rmp/membership"
+	"github.com/rmp/rmp/messaging"
+)
+
+const (
+	httpReadTimeout  = 5 * time.Second
+	httpWriteTimeout = 10 * time.Second
+	httpIdleTimeout  = 30 * time.Second
+	maxHTTPHeader    = 16 << 10
+	maxHTTPClients   = 256
+	maxScrapes       = 8
+)
+
+// endpoint is a lasting command's --http. It serves from before the member joins, which may
+// take long, until the process ends.
+type endpoint struct {
+	address string
+	// alsoReady, if it is set before the member joins, is a further condition of /readyz.
+	alsoReady func() error
+
+	serving, listener bool
+	bus               atomic.Pointer[messaging.Bus]
+}
+
+func (e *endpoint) start(cfg membership.Config, log hclog.Logger) error {
+	if e.address == "" || e.serving {
+		return nil
+	}
+	if _, _, err := net.SplitHostPort(e.address); err != nil {
+		return usageErrorf("--http: %q is not ADDR:PORT, such as 127.0.0.1:9400", e.address)
+	}
+	listener, err := net.Listen("tcp", e.address)
+	if err != nil {
+		return fmt.Errorf("--http: %w; give each member on a host a port of its own", err)
+	}
+	server := &http.Server{
+		Handler:     e.routes(cfg.Group),
+		ReadTimeout: httpReadTimeout, WriteTimeout: httpWriteTimeout, IdleTimeout: httpIdleTimeout, MaxHeaderBytes: maxHTTPHeader,
+		ErrorLog: log.StandardLogger(&hclog.StandardLoggerOptions{ForceLevel: hclog.Warn}),
+	}
+	e.serving, e.listener = true, cfg.Listen
+	log.Info("serving HTTP", "address", listener.Addr().String())
+	go func() {
+		log.Error("stopped serving HTTP", "error", server.Serve(netutil.LimitListener(listener, maxHTTPClients)))
+	}()
+	return nil
+}
+
+func (e *endpoint) routes(group string) http.Handler {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(
+		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), memberCollector{e, group},
+	)
+	mux := http.NewServeMux()
+	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes}))
+	mux.Handle("GET /healthz", probeHandler(e.healthy))
+	mux.Handle("GET /readyz", probeHandler(e.ready))
+	return mux
+}
+
+func probeHandler(check func() error) http.HandlerFunc {
+	return func(w http.ResponseWriter, _ *http.Request) {
+		if err := check(); err != nil {
+			http.Error(w, printable(err.Error()), http.StatusServiceUnavailable)
+			return
+		}
+		fmt.Fprintln(w, "ok")
+	}
+}
+
+// healthy fails only where a restart would help. Waiting for other members is not such a case.
+func (e *endpoint) healthy() error {
+	if bus := e.bus.Load(); bus != nil {
+		return bus.Group().Err()
+	}
+	return nil
+}
+
+func (e *endpoint) ready() error {
+	bus := e.bus.Load()
+	if bus == nil {
+		return errors.New("joining the group")
+	}
+	group := bus.Group()
+	switch status, quorum := group.Status(), group.Quorum(); {
+	case group.Err() != nil:
+		return group.Err()
+	case !status.InView && !e.listener:
+		return errors.New("joining the group again")
+	case !quorum.Met && !e.listener:
+		return fmt.Errorf("no quorum: %d of %d voters seen", quorum.Seen, quorum.Voters)
+	case e.alsoReady != nil:
+		return e.alsoReady()
+	}
+	return nil
+}

@@ -1,0 +1,100 @@
+package main
+
+import (
+	"github.com/prometheus/client_golang/prometheus"
+)
+
+// memberCollector reads the library's counters at each scrape.
+type memberCollector struct {
+	endpoint *endpoint
+	group    string
+}
+
+// Describe sends nothing, since a member that has yet to join has few of its metrics.
+func (memberCollector) Describe(chan<- *prometheus.Desc) {}
+
+func (c memberCollector) Collect(out chan<- prometheus.Metric) {
+	m := metricWriter{out, c.group}
+	m.gauge("build_info", "The version of rmp.", 1, "version", version())
+	m.gauge("ready", "1 if /readyz succeeds.", oneIf(c.endpoint.ready() == nil))
+	bus := c.endpoint.bus.Load()
+	if bus == nil {
+		return
+	}
+	status, ring, messages := bus.Group().Status(), bus.Group().Stats(), bus.Stats()
+
+	m.gauge("quorum", "1 if this member reaches enough of the group to send.", oneIf(status.Quorum))
+	m.gauge("members", "Members in the view.", float64(len(status.View.Members)))
+	m.gauge("voters", "Members whose majority decides.", float64(ring.Voters))
+	m.gauge("voters_seen", "Voters that this member hears, itself included.", float64(ring.VotersSeen))
+	m.gauge("view", "The number of the view.", float64(status.View.ID))
+	m.gauge("position", "The end of the order as this member holds it.", float64(ring.Position))
+	m.gauge("committed_position", "The end of the order that no failure can take back.", float64(ring.Committed))
+	m.gauge("locks", "Ring locks that are held or waited for.", float64(len(status.Locks)))
+	m.gauge("slow_members", "Members whose backlog is holding up the group.", float64(len(ring.Slow)))
+	m.gauge("unicast_peers", "Members that are reached by unicast.", float64(ring.UnicastPeers))
+	m.gauge("backlog_bytes", "Bytes that wait for this member's application.", float64(ring.Backlog))
+	m.gauge("memory_bytes", "Bytes of packets held.", float64(ring.Memory))
+	m.gauge("window_bytes", "Bytes that may be in flight.", float64(ring.Window))
+	m.gauge("receive_buffer_bytes", "The socket's receive buffer.", float64(ring.ReceiveBuffer))
+	m.gauge("receive_buffer_clamped", "1 if the system gave a smaller buffer than was asked for.", oneIf(ring.Clamped))
+
+	m.counter("messages_sent", "Messages queued to send.", messages.Sent)
+	m.counter("messages_received", "Messages that reached this member.", messages.Received)
+	m.counter("messages_failed", "Messages that were rejected, or whose outcome is unknown.", messages.Failed)
+	m.counter("send_waits", "Times that a sender waited for room or for a quorum.", messages.SendWaits)
+	m.counter("gaps", "Times that this member missed part of the order.", messages.Gaps)
+	m.counter("violations", "Times that a failure took back what was delivered here.", messages.Violations)
+	m.counter("packets_sent", "Packets sent.", ring.PacketsSent)
+	m.counter("packets_delivered", "Packets delivered.", ring.PacketsDelivered)
+	m.counter("sent_bytes", "Bytes of packets sent.", ring.BytesSent)
+	m.counter("delivered_bytes", "Bytes of packets delivered.", ring.BytesDelivered)
+	m.counter("segments_received", "Datagrams of data received.", ring.SegmentsReceived)
+	m.counter("segments_missed", "Datagrams of data asked for again.", ring.SegmentsMissed)
+	m.counter("segments_repaired", "Datagrams of data sent again for others.", ring.SegmentsRepaired)
+	m.counter("timeouts", "Timeouts of data and of token passes.", ring.Timeouts)
+	m.counter("token_passes", "Times that this member passed the token.", ring.TokenPasses)
+	m.counter("reformations", "Times that the ring was formed anew.", ring.Reformations)
+	m.counter("conflicts", "Times that another group was heard under this name.", ring.Conflicts)
+	m.counter("send_errors", "Sends that the system refused.", ring.SendErrors)
+	for reason, n := range map[string]uint64{
+		"wrong_key": ring.WrongKey, "unsealed": ring.Unsealed, "forged": ring.Forged, "replayed": ring.Replayed,
+		"malformed": ring.Malformed, "foreign": ring.Foreign, "stale": ring.Stale, "overflow": ring.Overflow,
+	} {
+		m.counter("datagrams_dropped", "Datagrams that arrived and were turned away.", n, "reason", reason)
+	}
+}
+
+// metricWriter names and labels a member's metrics. Further labels come as name, then value.
+type metricWriter struct {
+	out   chan<- prometheus.Metric
+	group string
+}
+
+func (m metricWriter) gauge(name, help string, value float64, labels ...string) {
+	m.write(name, help, prometheus.GaugeValue, value, labels)
+}
+
+func (m metricWriter) counter(name, help string, value uint64, labels ...string) {
+	m.write(name+"_total", help, prometheus.CounterValue, float64(value), labels)
+}
+
+func (m metricWriter) write(name, help string, kind prometheus.ValueType, value float64, pairs []string) {
+	labels := prometheus.Labels{"group": m.group}
+	for i := 0; i < len(pairs); i += 2 {
+		labels[pairs[i]] = pairs[i+1]
+	}
+	desc := prometheus.NewDesc("rmp_"+name, help, nil, labels)
+	metric, err := prometheus.NewConstMetric(desc, kind, value)
+	if err != nil {
+		metric = prometheus.NewInvalidMetric(desc, err)
+	}
+	m.out <- metric
+}
+
+func oneIf(condition bool) float64 {
+	if condition {
+		return 1
+	}
+	return 0
+}

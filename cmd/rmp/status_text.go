@@ -1,0 +1,134 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+
+	"github.com/mattn/go-runewidth"
+)
+
+const anyWidth = math.MaxInt
+
+// lines lays out a status for a screen of this width. Only the table adapts to it.
+func (s *groupStatus) lines(width int) []string {
+	var lines []string
+	field := func(label, format string, args ...any) {
+		lines = append(lines, fmt.Sprintf("%-7s", label)+printable(fmt.Sprintf(format, args...)))
+	}
+	field("Group", "%s: %s", s.Group, s.condition())
+	if len(s.Members) > 0 {
+		field("View", "%d (%s), epoch %d", s.View, s.Reason, s.Epoch)
+		if s.Rate != nil {
+			field("Log", "%d committed, %.0f/s", s.Committed, *s.Rate)
+		} else {
+			field("Log", "%d committed", s.Committed)
+		}
+		field("Token", "%s", cmp.Or(s.Token, "unknown"))
+	}
+	if s.Founders > 0 && len(s.Voters) > 0 {
+		var names []string
+		for _, v := range s.Voters {
+			if !v.Answered {
+				v.Name += " (silent)"
+			}
+			names = append(names, v.Name)
+		}
+		field("Voters", "%s", strings.Join(names, ", "))
+	}
+	lines = append(append(lines, ""), s.memberTable().lines(width)...)
+	if len(s.Locks) > 0 {
+		lines = append(append(lines, ""), s.lockTable().lines(width)...)
+	}
+	return lines
+}
+
+func (s *groupStatus) condition() string {
+	switch {
+	case len(s.Members) == 0 && s.Founders > 0:
+		return fmt.Sprintf("NOT STARTED, %d of %d founders answer", len(s.Others), s.Founders)
+	case len(s.Members) == 0:
+		return "NOT STARTED"
+	case s.Founders == 0:
+		return fmt.Sprintf("open group of %d", len(s.Members))
+	case !s.Quorum:
+		return fmt.Sprintf("NO QUORUM, %d of %d voters answer", s.votersAnswered(), len(s.Voters))
+	}
+	return fmt.Sprintf("quorum group of %d, %d of %d voters answer", len(s.Members), s.votersAnswered(), len(s.Voters))
+}
+
+func (s *groupStatus) memberTable() table {
+	t := table{
+		rows:       [][]string{{"MEMBER", "ADDRESS", "STATE", "LAG", "BACKLOG", "LOSS", "PATH"}},
+		expendable: []string{"ADDRESS", "BACKLOG", "PATH", "LOSS", "LAG"},
+	}
+	for _, m := range slices.Concat(s.Members, s.Others) {
+		row := []string{cmp.Or(m.Name, "-"), m.Address, m.State, "-", "-", "-", cmp.Or(m.Path, "-")}
+		if m.answered {
+			row[3], row[4], row[5] = fmt.Sprint(m.Lag), binarySize(m.Backlog), fmt.Sprintf("%.2f%%", 100*m.Loss)
+		}
+		t.rows = append(t.rows, row)
+	}
+	return t
+}
+
+func (s *groupStatus) lockTable() table {
+	t := table{rows: [][]string{{"LOCK", "HOLDER", "FENCE", "WAITING"}}}
+	for _, l := range s.Locks {
+		t.rows = append(t.rows, []string{
+			fmt.Sprint(l.Number), cmp.Or(l.Holder, "-"), fmt.Sprint(l.Fence), cmp.Or(strings.Join(l.Waiters, ", "), "-"),
+		})
+	}
+	return t
+}
+
+func binarySize(n int) string {
+	switch {
+	case n >= 1<<20:
+		return fmt.Sprintf("%.1f MiB", float64(n)/(1<<20))
+	case n >= 1<<10:
+		return fmt.Sprintf("%.1f KiB", float64(n)/(1<<10))
+	}
+	return fmt.Sprint(n, " B")
+}
+
+// table aligns text from the network by its width on a terminal, which text/tabwriter does not know.
+type table struct {
+	rows [][]string // the first holds the headings
+	// expendable names the columns to leave out, in turn, until the rest fit.
+	expendable []string
+}
+
+const columnGap = 2
+
+func (t table) lines(width int) []string {
+	widths := make([]int, len(t.rows[0]))
+	cell := func(text string) string { return runewidth.Truncate(printable(text), max(width/3, 21), "…") }
+	for _, row := range t.rows {
+		for i, text := range row {
+			widths[i] = max(widths[i], runewidth.StringWidth(cell(text))+columnGap)
+		}
+	}
+	total := -columnGap
+	for _, w := range widths {
+		total += w
+	}
+	for _, heading := range t.expendable {
+		if i := slices.Index(t.rows[0], heading); total > width {
+			total, widths[i] = total-widths[i], 0
+		}
+	}
+	lines := make([]string, len(t.rows))
+	for n, row := range t.rows {
+		var line strings.Builder
+		for i, text := range row {
+			if widths[i] > 0 {
+				line.WriteString(runewidth.FillRight(cell(text), widths[i]))
+			}
+		}
+		lines[n] = strings.TrimRight(line.String(), " ")
+	}
+	return lines
+}
