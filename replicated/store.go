@@ -1,0 +1,149 @@
+package replicated
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/rmp/rmp/replicated/internal/kvquery"
+)
+
+// Store is a replicated map from keys to values, with transactions, watches, leases and locks. A member
+// holds a replica ([OpenStore]); any other process is a client ([DialStore]). Both have this one API,
+// which is safe for concurrent use. Concurrent writes travel together, so many writers are far faster than one.
+//
+// Reads and writes are linearizable. A write is applied at most once, however often it has to be sent.
+// While the group cannot be reached, a call waits until its context ends. An error from a write
+// that matches [ErrOutcomeUnknown] means that it may have been applied, or may be yet; after any other, it was not.
+//
+// A key is UTF-8 of 1 to [MaxKey] bytes. Values are copied on the way in and out.
+type Store struct {
+	*storeHandle
+	local bool
+}
+
+// storeHandle is what a Store shares with its Local form.
+type storeHandle struct {
+	backend storeBackend
+	writes  writeQueue
+
+	life    context.Context // ends with why the store is closed
+	end     context.CancelCauseFunc
+	workers sync.WaitGroup
+	closing sync.Once
+}
+
+// storeBackend is a replica in this process, or a way to reach one.
+type storeBackend interface {
+	// write sends a batch once. Its error matches ErrRejected if that had no effect.
+	write(ctx context.Context, entry []byte) ([]byte, error)
+	// query asks once. The caller owns the answer.
+	query(ctx context.Context, q *kvquery.Query) (*kvquery.Answer, error)
+	// explain returns the error of a context that has ended, with whatever is known to be wrong.
+	explain(ended context.Context) error
+	close() error
+}
+
+// finalError marks a backend's error after which it will never work again.
+type finalError struct{ error }
+
+func (e finalError) Unwrap() error { return e.error }
+
+func newStore(backend storeBackend) *Store {
+	s := &Store{storeHandle: &storeHandle{backend: backend}}
+	s.life, s.end = context.WithCancelCause(context.Background())
+	s.startLanes()
+	return s
+}
+
+// Close ends the calls under way and, on a member, stops the replica. It leaves the bus open. Leases are
+// no longer renewed, and run out.
+func (s *Store) Close() (err error) {
+	s.closing.Do(func() {
+		s.end(ErrClosed)
+		s.workers.Wait()
+		err = s.backend.close()
+	})
+	return err
+}
+
+// Done is closed when the store is closed, or its replica has stopped.
+func (s *Store) Done() <-chan struct{} { return s.life.Done() }
+
+// Err says why Done is closed, and is nil before that.
+func (s *Store) Err() error { return context.Cause(s.life) }
+
+// Local returns the same store with faster, weaker reads. They come from one replica as it is: a member's own,
+// even without a majority, or that of a client's contact. So they may be stale, and after a client's
+// failover they may go back in time. Writes, watches and locks are unchanged.
+func (s *Store) Local() *Store { return &Store{storeHandle: s.storeHandle, local: true} }
+
+// StoreStats describes a store's contents.
+type StoreStats struct {
+	// Revision rises by one with each change, and leaps at a restore.
+	Revision uint64
+	// Forgotten is the earliest revision that [Store.WatchAfter] accepts.
+	Forgotten uint64
+	// Objects, and the Bytes of their keys and values, include one for each holder of a lock and each waiter.
+	Objects, Bytes int64
+	Leases         int64
+	// Sessions is how many recent writers are remembered, so that their retries are safe.
+	Sessions int64
+}
+
+// Stats is a read like any other. For metrics, call it on [Store.Local].
+func (s *Store) Stats(ctx context.Context) (StoreStats, error) {
+	a, err := s.ask(ctx, &kvquery.Query{Local: s.local})
+	stats := a.GetStats()
+	return StoreStats{
+		Revision: a.GetRevision(), Forgotten: a.GetForgotten(),
+		Objects: stats.GetObjects(), Bytes: stats.GetBytes(), Leases: stats.GetLeases(), Sessions: stats.GetSessions(),
+	}, err
+}
+
+// ask sends a query until it is answered.
+func (s *storeHandle) ask(ctx context.Context, q *kvquery.Query) (*kvquery.Answer, error) {
+	var trouble error
+	for failures := 0; ; failures++ {
+		if s.life.Err() != nil {
+			return nil, context.Cause(s.life)
+		}
+		if ctx.Err() != nil {
+			return nil, s.gaveUp(ctx, trouble)
+		}
+		a, err := s.backend.query(ctx, q)
+		if err == nil {
+			return a, nil
+		}
+		if ctx.Err() == nil {
+			trouble = err
+			s.backOff(ctx, err, failures)
+		}
+	}
+}
+
+// backOff pauses after a backend's error, or closes the store if that is final.
+func (s *storeHandle) backOff(ctx context.Context, err error, failures int) {
+	if final, ok := err.(finalError); ok { //nolint:errorlint // backends return it bare
+		s.end(final.error)
+	}
+	if failures == 0 {
+		return
+	}
+	select {
+	case <-time.After(time.Millisecond << min(failures, 7)):
+	case <-ctx.Done():
+	case <-s.life.Done():
+	}
+}
+
+// gaveUp explains a call whose context ended. The last attempt's error is only quoted, because what it says
+// of that attempt is not true of the call.
+func (s *storeHandle) gaveUp(ended context.Context, trouble error) error {
+	err := s.backend.explain(ended)
+	if trouble != nil {
+		return fmt.Errorf("%w (last attempt: %s)", err, trouble.Error())
+	}
+	return err
+}

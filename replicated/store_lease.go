@@ -1,0 +1,94 @@
+package replicated
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"time"
+
+	"github.com/rmp/rmp/replicated/internal/kv"
+)
+
+const (
+	defaultLeaseTTL = 10 * time.Second
+	minLeaseTTL     = 100 * time.Millisecond
+	// farewellWait is how long a call that has failed waits to give back its lease.
+	farewellWait = 250 * time.Millisecond
+)
+
+// Lease keeps objects alive for as long as this process is: see [Put.Lease]. The Store renews it in the
+// background. If that stops, the group ends it no sooner than its TTL after the last renewal, and every
+// replica removes its objects at the same point in the order. No wall clock is involved.
+type Lease struct {
+	store *storeHandle
+	id    uint64
+	ttl   time.Duration
+	life  context.Context
+	end   context.CancelFunc
+}
+
+// Grant starts a lease. Its TTL is at least 100 ms, and 0 means 10 s. ctx bounds only the granting.
+func (s *Store) Grant(ctx context.Context, ttl time.Duration) (*Lease, error) {
+	if ttl = cmp.Or(ttl, defaultLeaseTTL); ttl < minLeaseTTL || ttl > kv.MaxTTL {
+		return nil, fmt.Errorf("%w: the TTL %v is not from %v to 10 years", ErrInvalid, ttl, minLeaseTTL)
+	}
+	for {
+		// A random ID cannot be mistaken for that of a lease in a group that was founded anew.
+		l := &Lease{store: s.storeHandle, id: rand.Uint64()>>1 | 1, ttl: ttl}
+		asked := time.Now()
+		if _, err := s.do(ctx, &kv.Command{Kind: kv.Grant, Lease: l.id, TTL: ttl}); err != nil {
+			return nil, err
+		}
+		if time.Since(asked) < ttl/2 { // otherwise too much of it may have passed
+			l.life, l.end = context.WithCancel(s.life)
+			go l.renew(asked)
+			return l, nil
+		}
+	}
+}
+
+// renew counts from when it asked, which is before the group began to count. It gives up a tenth of the TTL early,
+// which allows for clocks that run at different rates and lets the holder stop.
+func (l *Lease) renew(asked time.Time) {
+	defer l.end()
+	for {
+		select {
+		case <-time.After(time.Until(asked.Add(l.ttl / 4))):
+		case <-l.life.Done():
+			return
+		}
+		ctx, cancel := context.WithDeadline(l.life, asked.Add(l.ttl-l.ttl/10))
+		asked = time.Now()
+		_, err := l.store.do(ctx, &kv.Command{Kind: kv.Renew, Lease: l.id})
+		cancel()
+		if err != nil {
+			return
+		}
+	}
+}
+
+// Lost is closed when the lease can no longer be relied on: it could not be renewed in time, it was revoked, or
+// the Store was closed. A process that is cut off learns so a tenth of the TTL before the group ends the lease.
+func (l *Lease) Lost() <-chan struct{} { return l.life.Done() }
+
+// Revoke ends the lease now, and removes its objects. It returns [ErrLeaseEnded] if the group had ended it already.
+// After any other error, the lease runs out by itself.
+func (l *Lease) Revoke(ctx context.Context) error {
+	l.end()
+	_, err := l.store.do(ctx, &kv.Command{Kind: kv.Revoke, Lease: l.id})
+	return err
+}
+
+// discard revokes a lease for a caller whose context may have ended, and does not keep that caller for long.
+func (l *Lease) discard() {
+	ctx, cancel := context.WithTimeout(context.Background(), l.ttl)
+	go func() {
+		defer cancel()
+		_ = l.Revoke(ctx) // failing that, it runs out
+	}()
+	select {
+	case <-ctx.Done():
+	case <-time.After(farewellWait):
+	}
+}
