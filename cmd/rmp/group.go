@@ -116,7 +116,7 @@ func (f *groupFlags) startLog() error {
 	if !asJSON && !strings.EqualFold(f.logFormat, "text") {
 		return usageErrorf("--log-format: %q is not text or json", f.logFormat)
 	}
-	f.log = hclog.New(&hclog.LoggerOptions{Level: level, JSONFormat: asJSON, Output: escapingWriter{os.Stderr}})
+	f.log = hclog.New(&hclog.LoggerOptions{Level: level, JSONFormat: asJSON, Output: logWriter{os.Stderr}})
 	return nil
 }
 

@@ -5,6 +5,7 @@
 package udp
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
@@ -18,10 +19,13 @@ import (
 const BufferSize = 4 << 20
 
 // Network opens Conns on the host's own network.
-type Network struct{}
+type Network struct {
+	// Buffer, if set, takes the place of BufferSize.
+	Buffer int
+}
 
-func (Network) Open(cfg transport.Config) (transport.Conn, error) {
-	return open(cfg, BufferSize, openNative)
+func (n Network) Open(cfg transport.Config) (transport.Conn, error) {
+	return open(cfg, cmp.Or(n.Buffer, BufferSize), openNative)
 }
 
 // site is a checked Config, with what the host says about it.

@@ -1,0 +1,164 @@
+package doctor
+
+import (
+	"net/netip"
+	"sync"
+
+	"github.com/rmp/rmp/core"
+	"github.com/rmp/rmp/core/internal/engine"
+	"github.com/rmp/rmp/core/internal/wire"
+)
+
+const (
+	maxProcesses = 4 * core.MaxMembers
+	// Broadcasts, and pings for the list of members, go out once in so many rounds.
+	seldom = 5
+)
+
+// doctorsRing marks a doctor's packets. Members take its pings for those of any tool.
+var doctorsRing = wire.RingID{Counter: 'd'<<24 | 'o'<<16 | 'c'<<8 | 't'}
+
+// exam is one run of a doctor.
+type exam struct {
+	cfg  core.Config
+	opts Options
+	sockets
+
+	mu        sync.Mutex
+	running   bool // the sockets are all open
+	round     int
+	lastFound int // the round in which someone new was last heard
+	processes map[netip.AddrPort]*process
+	// refusals and elsewhere go by host, since a doctor sends from many ports.
+	refusals  map[netip.Addr]*refusal
+	elsewhere map[netip.Addr]link
+}
+
+// process is the evidence about one process.
+type process struct {
+	Process
+	given, listed bool // among the peers; in a member's list
+	refused       bool // nothing listened at its address
+
+	pings, pingsBeforeAnswer int
+	roundsHeard, lastHeard   int
+	answersOfSize            map[int]int
+	multicastAddr            netip.AddrPort // that it is set up to use
+	// bypasses counts its answers that say it reaches others by unicast.
+	bypasses int
+}
+
+func (p *process) found() bool { return p.roundsHeard > 0 }
+
+// refusal is the packets from one host that could not be opened.
+type refusal struct {
+	err   error
+	count int
+}
+
+func newExam(cfg core.Config, opts Options) *exam {
+	return &exam{
+		cfg: cfg, opts: opts,
+		processes: map[netip.AddrPort]*process{}, refusals: map[netip.Addr]*refusal{}, elsewhere: map[netip.Addr]link{},
+	}
+}
+
+// at returns the record of an address, which is thrown away if the address is of no use.
+func (e *exam) at(addr netip.AddrPort) *process {
+	p := e.processes[addr]
+	if p == nil {
+		p = &process{Process: Process{Addr: addr, Role: "peer"}, answersOfSize: map[int]int{}}
+		if ip := addr.Addr(); addr != e.main.addr && len(e.processes) < maxProcesses && (ip.IsGlobalUnicast() || ip.IsLoopback() || ip.IsLinkLocalUnicast()) {
+			e.processes[addr] = p
+		}
+	}
+	return p
+}
+
+// probe sends one round of pings, unless the examination is over.
+func (e *exam) probe() bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.running = !e.over(); !e.running {
+		return false
+	}
+	brief := e.round%seldom != 0
+	if e.caller != nil {
+		e.caller.send(e.multicast, e.ping(brief))
+	}
+	if e.broadcast.IsValid() && !brief {
+		e.smallest.send(e.broadcast, e.ping(true))
+	}
+	for addr, p := range e.processes {
+		p.pings++
+		e.main.send(addr, e.ping(brief))
+		if p.Answered > 0 {
+			e.probeSizes(p)
+		}
+	}
+	e.round++
+	return true
+}
+
+// probeSizes tries smaller datagrams only where the full size seems not to pass.
+func (e *exam) probeSizes(p *process) {
+	if p.answersOfSize[e.ladder[0].size] > 0 {
+		return
+	}
+	e.smallest.send(p.Addr, e.ping(true))
+	for i, rung := range e.ladder {
+		if p.answersOfSize[rung.size] > 0 || i > 0 && p.answersOfSize[0] < 2 {
+			return
+		}
+		rung.send(p.Addr, e.ping(true))
+	}
+}
+
+func (e *exam) over() bool {
+	patience, duration := int(e.opts.Patience/round), int(e.opts.Duration/round)
+	waiting := e.found() < e.opts.Wait
+	for _, p := range e.processes {
+		waiting = waiting || p.given && !p.found() && !e.explained(p.Addr.Addr())
+	}
+	return e.round-duration >= patience || e.round >= e.lastFound+duration && (!waiting || e.round >= patience)
+}
+
+// explained reports that a host was heard, but under another key or on another interface.
+func (e *exam) explained(host netip.Addr) bool {
+	_, elsewhere := e.elsewhere[host]
+	return elsewhere || e.refusals[host] != nil
+}
+
+// found counts the processes that were heard in any way, and this one.
+func (e *exam) found() int {
+	n, others := 1, map[netip.Addr]bool{}
+	for host := range e.refusals {
+		others[host] = true
+	}
+	for host := range e.elsewhere {
+		others[host] = true
+	}
+	for addr, p := range e.processes {
+		if p.found() {
+			n++
+			delete(others, addr.Addr())
+		}
+	}
+	return n + len(others)
+}
+
+func (e *exam) ping(brief bool) *wire.Packet {
+	return &wire.Packet{Type: wire.TypePing, Ring: doctorsRing, Ping: wire.Ping{
+		Source: wire.ProcessIDOf(e.main.addr), Multicast: wire.ProcessIDOf(e.multicast), TTL: uint8(e.cfg.TTL), Name: e.cfg.Group, Brief: brief,
+	}}
+}
+
+func (e *exam) answer(to netip.AddrPort) {
+	e.main.send(to, &wire.Packet{
+		Type: wire.TypePingResponse, Ring: doctorsRing, HasStatus: true,
+		Status: wire.Status{NameHash: engine.NameHash(e.cfg.Group), Role: wire.RoleListener, Buffer: uint32(e.info.ReceiveBuffer)},
+		PingResponse: wire.PingResponse{
+			Source: wire.ProcessIDOf(to), List: wire.List{Name: e.cfg.Group, Multicast: wire.ProcessIDOf(e.multicast)},
+		},
+	})
+}

@@ -1,0 +1,129 @@
+package doctor
+
+import (
+	"errors"
+	"net/netip"
+
+	"github.com/rmp/rmp/core/internal/engine"
+	"github.com/rmp/rmp/core/internal/seal"
+	"github.com/rmp/rmp/core/internal/wire"
+)
+
+// hear takes a datagram that arrived on any socket, and may overwrite it.
+func (e *exam) hear(on *socket, from netip.AddrPort, datagram []byte, multicast bool) {
+	// A busy group's data says nothing that its control packets do not.
+	if kind := wire.TypeOf(datagram); kind <= wire.TypeData || kind > wire.TypePingResponse {
+		return
+	}
+	var packet wire.Packet
+	if errors.Is(packet.Decode(datagram), wire.ErrVersion) {
+		return
+	}
+	opened, err := on.sealer.Open(datagram, from)
+	if errors.Is(err, seal.ErrReplay) || err == nil && (packet.Decode(opened) != nil || !e.concerns(&packet)) {
+		return
+	}
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	switch {
+	case !e.running:
+	case on.elsewhere != nil:
+		e.hearElsewhere(*on.elsewhere, from.Addr(), multicast)
+	case err != nil:
+		e.hearRefused(from.Addr(), err)
+	case packet.Type == wire.TypePing && packet.Ring == doctorsRing:
+		e.hearDoctor(on, from, &packet.Ping, multicast)
+	case packet.Type == wire.TypePingResponse:
+		e.hearAnswer(on, e.heard(from), &packet)
+	default:
+		p := e.heard(from)
+		p.Role, p.Multicast = "member", p.Multicast || multicast
+	}
+}
+
+// concerns reports that a packet is from one of the group's members or doctors.
+func (e *exam) concerns(p *wire.Packet) bool {
+	doctor := p.Ring == doctorsRing
+	if doctor && p.Type == wire.TypePing {
+		return p.Ping.Name == e.cfg.Group
+	}
+	return p.HasStatus && p.Status.NameHash == engine.NameHash(e.cfg.Group) && (doctor || p.Status.Role != wire.RoleListener)
+}
+
+func (e *exam) heard(from netip.AddrPort) *process {
+	p := e.at(from)
+	if !p.found() && e.processes[from] != nil {
+		e.lastFound = e.round
+	}
+	if !p.found() || p.lastHeard != e.round {
+		p.roundsHeard, p.lastHeard = p.roundsHeard+1, e.round
+	}
+	return p
+}
+
+func (e *exam) hearElsewhere(on link, host netip.Addr, multicast bool) {
+	if _, known := e.elsewhere[host]; !known && multicast && host != e.main.addr.Addr() && len(e.elsewhere) < maxProcesses {
+		e.elsewhere[host], e.lastFound = on, e.round
+	}
+}
+
+func (e *exam) hearRefused(host netip.Addr, err error) {
+	if r := e.refusals[host]; r != nil {
+		r.count++
+	} else if len(e.refusals) < maxProcesses {
+		e.refusals[host], e.lastFound = &refusal{err, 1}, e.round
+	}
+}
+
+func (e *exam) hearDoctor(on *socket, from netip.AddrPort, ping *wire.Ping, multicast bool) {
+	source := ping.Source.AddrPort()
+	switch {
+	case source == e.main.addr:
+		return
+	case source.Addr() != from.Addr():
+		e.hearRefused(from.Addr(), seal.ErrForged)
+		return
+	}
+	p := e.heard(source)
+	p.Role, p.Multicast = "doctor", p.Multicast || multicast
+	if on == e.main && !multicast {
+		e.answer(from)
+	}
+}
+
+func (e *exam) hearAnswer(on *socket, p *process, packet *wire.Packet) {
+	answer := &packet.PingResponse
+	p.Role, p.Buffer, p.multicastAddr = "member", int(packet.Status.Buffer), answer.List.Multicast.AddrPort()
+	if packet.Ring == doctorsRing {
+		p.Role = "doctor"
+	}
+	for i := range answer.List.Members {
+		m := &answer.List.Members[i]
+		listed := e.at(m.Addr.AddrPort())
+		listed.Name, listed.Role, listed.listed = m.Name, "member", true
+	}
+	switch on {
+	case e.caller:
+	case e.main:
+		if p.Answered == 0 {
+			p.pingsBeforeAnswer = p.pings - 1
+		}
+		p.Answered++
+		p.Asked = max(p.pings-p.pingsBeforeAnswer, p.Answered)
+		if answer.Unicast > 0 && packet.Status.Role == wire.RoleMember {
+			p.bypasses++
+		}
+	default:
+		p.answersOfSize[on.size]++
+		p.Datagram = max(p.Datagram, on.size)
+	}
+}
+
+// hearClosed takes the news that nothing listens at an address.
+func (e *exam) hearClosed(addr netip.AddrPort) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if p := e.processes[addr]; p != nil {
+		p.refused = true
+	}
+}
