@@ -20,6 +20,7 @@ func demoParts() []demoPart {
 		{"A group forms", showJoin},
 		{"Everyone sends, and all receive in one order", showOrder},
 		{"A client calls the whole group", showCall},
+		{"One member streams a large object to the others", showStream},
 		{"A member is killed", showFailure},
 	}
 }
