@@ -23,6 +23,9 @@ var charts = []chart{
 	{"16members", megabytes, "MB/s in 1 KiB messages, 16 members"},
 	{"latency", p50, "Median latency in µs, 3 members (less is better)"},
 	{"qos", megabytes, "MB/s at each quality of service"},
+	{"rpc", p50, "A client's call: median µs (less is better)"},
+	{"store", perSecond, "Writes a second in memory, 64 writers"},
+	{"disk", perSecond, "Synced writes a second, 64 writers"},
 	{"kill", pause, "Pause after kill -9, in ms (less is better)"},
 	{"silence", pause, "Pause after a silent failure, in ms (less is better)"},
 }

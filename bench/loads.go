@@ -58,11 +58,10 @@ func throughput(t *trial) (figures, error) {
 		return nil, err
 	}
 	got := figures{perSecond: e.rate, megabytes: e.rate * float64(t.Size) / 1e6}
-	if t.system.ours { // a peer's would be mostly its log in memory, and our settings for its collector
+	if t.system.ours {
 		got[allocs] = e.allocs
-		got[memory], err = t.peakMB()
 	}
-	return got, err
+	return got, t.noteMemory(got)
 }
 
 // latency is from a send to the sender's own delivery, one message at a time. The senders
@@ -123,8 +122,8 @@ func idle(t *trial) (figures, error) {
 	first := sample()
 	time.Sleep(t.duration)
 	second := sample()
-	peak, err := t.peakMB()
-	return figures{cpu: 100 * busiest.Seconds() / t.duration.Seconds(), memory: peak}, errors.Join(first, second, err)
+	got := figures{cpu: 100 * busiest.Seconds() / t.duration.Seconds()}
+	return got, errors.Join(first, second, t.noteMemory(got))
 }
 
 // calls has so many goroutines call, each one at a time: on the outside host, if it is a client.
@@ -163,8 +162,7 @@ func transfer(t *trial) (figures, error) {
 		got[seconds] = results[0].Finished.Sub(c.Start).Seconds()
 		got[megabytes] = float64(c.Bytes) / 1e6 / got[seconds]
 		got[linkShare] = 100 * got[megabytes] * 8e6 / gigabit
-		got[memory], err = t.peakMB()
-		return err
+		return t.noteMemory(got)
 	})
 	return got, err
 }

@@ -18,16 +18,16 @@ import (
 
 // settings are the command line.
 type settings struct {
-	rows       *regexp.Regexp
-	repeats    int
-	duration   time.Duration
-	streamMiB  int64
-	rmpEnv     string
-	dir        string
-	profiles   string
-	json, svg  string
-	from       string
-	list, loud bool
+	rows            *regexp.Regexp
+	repeats         int
+	duration        time.Duration
+	streamMiB       int64
+	rmpEnv, peerEnv string
+	dir             string
+	profiles        string
+	json, svg       string
+	from            string
+	list, loud      bool
 }
 
 func main() {
@@ -51,8 +51,9 @@ func parseFlags() settings {
 	flag.DurationVar(&s.duration, "duration", 2*time.Second, "how long each measurement lasts")
 	flag.Int64Var(&s.streamMiB, "stream", 1024, "the size of a stream, in `MiB`")
 	flag.StringVar(&s.rmpEnv, "rmp-env", "", "`settings` for rmp's processes, such as \"GOMAXPROCS=1 GOGC=400\"")
+	flag.StringVar(&s.peerEnv, "peer-env", "", "`settings` for the peers' processes, instead of their tuned ones")
 	flag.StringVar(&s.dir, "dir", "/var/tmp", "a `directory` on the disk that durable rows write to")
-	flag.StringVar(&s.profiles, "cpuprofile", "", "write a CPU profile of each rmp process to this `directory`")
+	flag.StringVar(&s.profiles, "cpuprofile", "", "write a CPU profile of each process to this `directory`")
 	flag.StringVar(&s.json, "json", "", "write the report to this `file` as JSON")
 	flag.StringVar(&s.svg, "svg", "", "write bar charts to this `directory`")
 	flag.StringVar(&s.from, "from", "", "measure nothing, and report on these JSON `files`, separated by commas")

@@ -47,6 +47,7 @@ func encrypted(r *row)                 { r.Encrypted = true }
 func durable(r *row)                   { r.Durable = true }
 func outside(r *row)                   { r.Outside = true }
 func split(r *row)                     { r.network = (*netns.LAN).SplitOffload }
+func shaped(r *row)                    { r.network = func(l *netns.LAN) error { return l.Shape(gigabit) } }
 func lossy(r *row)                     { r.network = func(l *netns.LAN) error { return l.SetLoss(0.01) } }
 
 // allRows is the table. Rows that are compared stand together, so they run close in time.
@@ -65,12 +66,14 @@ func allRows() []row {
 	add("100B/rmp", rmp, throughput)
 	add("100B/rmp-all", rmp, throughput, allSend)
 	add("100B/raft", raft, throughput)
+	add("100B/raft-stock-log", raftStockLog, throughput)
 	addOthers("100B", throughput)
 
 	add("1KiB/udp", udp, throughput, datagrams)
 	add("1KiB/rmp", rmp, throughput, kib)
 	add("1KiB/rmp-all", rmp, throughput, kib, allSend)
 	add("1KiB/raft", raft, throughput, kib)
+	add("1KiB/raft-stock-log", raftStockLog, throughput, kib)
 	add("encrypted/rmp", rmp, throughput, kib, encrypted)
 	add("unicast/rmp", rmp, throughput, kib, unicast)
 	add("unicast/udp", udp, throughput, datagrams, unicast)
@@ -87,6 +90,7 @@ func allRows() []row {
 		add(group+"rmp", rmp, throughput, kib, members(n))
 		add(group+"rmp-all", rmp, throughput, kib, members(n), allSend)
 		add(group+"raft", raft, throughput, kib, members(n))
+		add(group+"raft-stock-log", raftStockLog, throughput, kib, members(n))
 	}
 
 	add("latency/udp-round-trip", udpEcho, calls(1), members(1), outside)
@@ -126,6 +130,9 @@ func allRows() []row {
 	add("rpc/rmp", rmpRPC, calls(1), outside)
 	add("rpc/rmp-direct", rmpRPCDirect, calls(1), outside)
 	add("rpc/nats", natsRequest, calls(1), members(2), outside)
+
+	add("stream/rmp-to-1", rmpStreams, transfer, members(2), encrypted, shaped)
+	add("stream/rmp-to-7", rmpStreams, transfer, members(8), encrypted, shaped)
 
 	add("store/jetstream", jetStreamKV, calls(writers))
 	add("store/jetstream-client", jetStreamKV, calls(writers), outside)

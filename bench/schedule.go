@@ -4,7 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"os/signal"
 	"strings"
+	"syscall"
 	"time"
 )
 
@@ -17,6 +19,7 @@ func measureAll(rows []row, s settings) (*report, error) {
 	}
 	defer os.RemoveAll(scratch)
 	s.dir = scratch
+	removeOnSignal(scratch)
 	if s.profiles != "" {
 		if err := os.MkdirAll(s.profiles, 0o755); err != nil {
 			return nil, err
@@ -50,4 +53,15 @@ func measureAll(rows []row, s settings) (*report, error) {
 		}
 	}
 	return rep, nil
+}
+
+// removeOnSignal need not stop the members: they die with this process.
+func removeOnSignal(dir string) {
+	signals := make(chan os.Signal, 1)
+	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
+	go func() {
+		<-signals
+		_ = os.RemoveAll(dir)
+		os.Exit(1)
+	}()
 }

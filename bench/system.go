@@ -25,20 +25,22 @@ var (
 	rmp          = system{name: "rmp", ours: true}
 	rmpRPC       = system{name: "rmp-rpc", ours: true}
 	rmpRPCDirect = system{name: "rmp-rpc-direct", ours: true}
+	rmpStreams   = system{name: "rmp-streams", ours: true}
 
 	// With more processes than cores, Go peers run fastest on one thread each.
 	tuned = []string{"GOMAXPROCS=1", "GOGC=400"}
 
-	udp         = system{name: "udp", env: tuned}
-	udpEcho     = system{name: "udp-echo", env: tuned}
-	raft        = system{name: "raft", env: tuned}
-	nats        = system{name: "nats", env: tuned}
-	natsPair    = system{name: "nats-pair", env: tuned}
-	natsRequest = system{name: "nats-request", env: tuned}
-	jetStream   = system{name: "jetstream", env: tuned}
-	jetStreamKV = system{name: "jetstream-kv", env: tuned}
-	etcd        = system{name: "etcd", env: tuned, source: "etcd"}
-	corosync    = system{
+	udp          = system{name: "udp", env: tuned}
+	udpEcho      = system{name: "udp-echo", env: tuned}
+	raft         = system{name: "raft", env: tuned}
+	raftStockLog = system{name: "raft-stock-log", env: tuned}
+	nats         = system{name: "nats", env: tuned}
+	natsPair     = system{name: "nats-pair", env: tuned}
+	natsRequest  = system{name: "nats-request", env: tuned}
+	jetStream    = system{name: "jetstream", env: tuned}
+	jetStreamKV  = system{name: "jetstream-kv", env: tuned}
+	etcd         = system{name: "etcd", env: tuned, source: "etcd"}
+	corosync     = system{
 		name: "corosync", source: "corosync", mounts: true,
 		needs: []string{"/usr/sbin/corosync", "/usr/include/corosync/cpg.h", "/usr/bin/gcc"},
 	}
@@ -47,6 +49,9 @@ var (
 func (sys system) environment(s settings) []string {
 	if sys.ours {
 		return strings.Fields(s.rmpEnv)
+	}
+	if s.peerEnv != "" {
+		return strings.Fields(s.peerEnv)
 	}
 	return sys.env
 }

@@ -37,11 +37,18 @@ var comparisons = []comparison{
 	{"1% loss, GSO split, one sender", perSecond, "loss/rmp", "split/rmp", atLeast(0.5)},
 	{"Pause after kill -9", pause, "kill/rmp", "", under(100)},
 	{"Pause after a silent failure", pause, "silence/rmp", "", under(1000)},
+	{"An encrypted stream to 7, at 1 Gbit/s", linkShare, "stream/rmp-to-7", "", atLeast(88)},
+	{"A stream to 7 against a stream to 1", seconds, "stream/rmp-to-7", "stream/rmp-to-1", atMost(1.1)},
+	{"A client's call, ordered in the log", p50, "rpc/rmp", "rpc/nats", atMost(1)},
+	{"A client's call, Direct", p50, "rpc/rmp-direct", "rpc/nats", atMost(1)},
 	// Counted over the whole process, so a handful for the measuring itself are in it.
 	{"No allocation per message", allocs, "1KiB/rmp", "", under(0.01)},
 	{"Memory under load", memory, everyRMPRow, "", under(100)},
 	{"CPU when idle", cpu, "idle/rmp", "", under(1)},
 
+	{what: "100 B, one sender; raft's own log store", metric: perSecond, row: "100B/rmp", over: "100B/raft-stock-log"},
+	{what: "1 KiB, one sender; raft's own log store", metric: perSecond, row: "1KiB/rmp", over: "1KiB/raft-stock-log"},
+	{what: "8 members, one sender; raft's own log store", metric: perSecond, row: "8members/rmp", over: "8members/raft-stock-log"},
 	{what: "100 B, all send; raft's leader sends", metric: perSecond, row: "100B/rmp-all", over: "100B/raft"},
 	{what: "1 KiB, all send; raft's leader sends", metric: perSecond, row: "1KiB/rmp-all", over: "1KiB/raft"},
 	{what: "5 members, one sender; raft's leader sends", metric: perSecond, row: "5members/rmp", over: "5members/raft"},

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -143,7 +142,7 @@ func (t *trial) senders() []int {
 
 // profiled runs the measured part of a load.
 func (t *trial) profiled(f func() error) error {
-	if t.profiles == "" || !t.system.ours {
+	if t.profiles == "" {
 		return f()
 	}
 	if _, err := t.ask(member.Command{Step: member.Profile, Path: filepath.Join(t.profiles, fileName(t.name))}); err != nil {
@@ -156,11 +155,18 @@ func (t *trial) profiled(f func() error) error {
 	return err
 }
 
-// peakMB is the peak memory of the largest process.
-func (t *trial) peakMB() (most float64, err error) {
-	for _, p := range t.processes {
-		peak, failed := p.peakMemory()
-		most, err = max(most, peak/1e6), errors.Join(err, failed)
+// noteMemory adds the peak of the largest process. A peer's would say little, since its
+// collector is tuned for speed.
+func (t *trial) noteMemory(got figures) error {
+	if !t.system.ours {
+		return nil
 	}
-	return most, err
+	for _, p := range t.processes {
+		peak, err := p.peakMemory()
+		if err != nil {
+			return err
+		}
+		got[memory] = max(got[memory], peak/1e6)
+	}
+	return nil
 }

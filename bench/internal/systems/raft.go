@@ -20,25 +20,34 @@ const (
 	raftInFlight = 4096
 )
 
-func openRaft(_ context.Context, spec member.Spec, deliver member.Deliver) (member.Node, error) {
+func openRaft(newLog func() raft.LogStore) member.Open {
+	return func(_ context.Context, spec member.Spec, deliver member.Deliver) (member.Node, error) {
+		return startRaft(spec, deliver, newLog())
+	}
+}
+
+func startRaft(spec member.Spec, deliver member.Deliver, log raft.LogStore) (member.Node, error) {
 	self := spec.Addr(spec.Index, raftPort)
 	cfg := raft.DefaultConfig()
 	cfg.LocalID = raft.ServerID(self)
 	cfg.Logger = hclog.New(&hclog.LoggerOptions{Output: os.Stderr, Level: hclog.Warn})
 	cfg.BatchApplyCh = true
 	cfg.MaxAppendEntries = 1024
-	transport, err := raft.NewTCPTransportWithConfig(self, nil, &raft.NetworkTransportConfig{
+	tcp, err := raft.NewTCPTransportWithConfig(self, nil, &raft.NetworkTransportConfig{
 		Logger: cfg.Logger, MaxPool: 3, MaxRPCsInFlight: 128, Timeout: 10 * time.Second,
 	})
 	if err != nil {
 		return member.Node{}, err
 	}
+	transport := raftTransport{tcp, map[raft.ServerID]*atomic.Uint64{}}
 	var cluster raft.Configuration
 	for _, addr := range spec.MemberAddrs("", raftPort) {
 		cluster.Servers = append(cluster.Servers, raft.Server{ID: raft.ServerID(addr), Address: raft.ServerAddress(addr)})
+		if addr != self {
+			transport.sent[raft.ServerID(addr)] = new(atomic.Uint64)
+		}
 	}
-	store := raft.NewInmemStore()
-	r, err := raft.NewRaft(cfg, raftFSM(deliver), store, store, raft.NewDiscardSnapshotStore(), transport)
+	r, err := raft.NewRaft(cfg, raftFSM(deliver), log, raft.NewInmemStore(), raft.NewDiscardSnapshotStore(), transport)
 	if err != nil {
 		return member.Node{}, err
 	}
@@ -52,16 +61,18 @@ func openRaft(_ context.Context, spec member.Spec, deliver member.Deliver) (memb
 		}
 		return "", errors.New("no leader was elected")
 	})
-	w := &raftWriter{raft: r, pending: make(chan raft.Future, raftInFlight)}
+	w := &raftWriter{raft: r, transport: transport, pending: make(chan raft.Future, raftInFlight)}
 	go w.check()
 	return member.Node{Send: w.send, Flush: w.flush, Receives: true, Leads: w.leads}, err
 }
 
 // raftWriter keeps many entries in flight, and checks the outcome of each.
 type raftWriter struct {
-	raft    *raft.Raft
-	pending chan raft.Future
-	failure atomic.Pointer[error]
+	raft      *raft.Raft
+	transport raftTransport
+	sent      uint64
+	pending   chan raft.Future
+	failure   atomic.Pointer[error]
 }
 
 func (w *raftWriter) leads() bool { return w.raft.State() == raft.Leader }
@@ -69,6 +80,11 @@ func (w *raftWriter) leads() bool { return w.raft.State() == raft.Leader }
 func (w *raftWriter) send(message []byte) error {
 	if !w.leads() {
 		return raft.ErrNotLeader
+	}
+	if w.sent++; w.sent%256 == 0 {
+		for w.raft.LastIndex() > w.transport.slowest()+raftLogSize/2 {
+			time.Sleep(100 * time.Microsecond)
+		}
 	}
 	w.pending <- w.raft.Apply(bytes.Clone(message), 0)
 	return nil

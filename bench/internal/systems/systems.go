@@ -2,6 +2,8 @@
 package systems
 
 import (
+	"github.com/hashicorp/raft"
+
 	"github.com/rmp/rmp/bench/internal/member"
 	"github.com/rmp/rmp/rpc"
 )
@@ -11,9 +13,11 @@ var All = map[string]member.Open{
 	"rmp":            openMessaging,
 	"rmp-rpc":        openRPC(rpc.One),
 	"rmp-rpc-direct": openRPC(rpc.Direct),
+	"rmp-streams":    openStreams,
 	"udp":            openUDP,
 	"udp-echo":       openUDPEcho,
-	"raft":           openRaft,
+	"raft":           openRaft(func() raft.LogStore { return &raftLog{} }),
+	"raft-stock-log": openRaft(func() raft.LogStore { return raft.NewInmemStore() }),
 	"nats":           withBroker(openNATS),
 	"nats-pair":      withBroker(openNATSPair),
 	"nats-request":   withBroker(openNATSRequest),
