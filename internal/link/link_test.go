@@ -98,6 +98,26 @@ func TestOnlyWhatWasLostIsRepaired(t *testing.T) {
 	})
 }
 
+func TestSlowPathIsFilledButNotFlooded(t *testing.T) {
+	simulate(t, 1, func(t *testing.T, n *network) {
+		const size, perByte = 4 << 20, 1600 * time.Nanosecond // 5 Mbit/s
+		a, b := n.connect()
+		var longest time.Duration
+		n.set(func() {
+			n.perByte = perByte
+			n.tap = func(from *port, _ core.Datagram) { longest = max(longest, time.Until(from.idleAt)) }
+		})
+		start := time.Now()
+		wantErr(t, "post", a.Post(make([]byte, size)), nil)
+		must(b.Receive(t.Context()))
+		n.set(func() {
+			if took := time.Since(start); took > size*perByte*11/10 || longest > 4*maxQueueing {
+				t.Errorf("took %v on a path that needs %v, and queued for up to %v", took, size*perByte, longest)
+			}
+		})
+	})
+}
+
 func TestDatagramsPerRoundTrip(t *testing.T) {
 	for _, tc := range []struct{ atOnce, most int }{{1, 2}, {100, 50}} {
 		simulate(t, 1, func(t *testing.T, n *network) {

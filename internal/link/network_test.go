@@ -20,6 +20,7 @@ type network struct {
 	loss      float64
 	duplicate float64
 	jitter    time.Duration
+	perByte   time.Duration // each port's sending rate, behind a queue without limit
 	sent      int
 	tap       func(from *port, d core.Datagram)
 }
@@ -47,6 +48,7 @@ func (n *network) count() (sent int) {
 type port struct {
 	net     *network
 	addr    netip.AddrPort
+	idleAt  time.Time
 	reader  sync.Mutex
 	handle  func([]core.Datagram)
 	refused func(netip.AddrPort)
@@ -92,7 +94,11 @@ func (p *port) Send(datagrams ...core.Datagram) error {
 		if n.tap != nil {
 			n.tap(p, d)
 		}
-		if n.rand.Float64() >= n.loss {
+		if n.perByte > 0 {
+			wait := max(time.Until(p.idleAt), 0) + time.Duration(len(d.Bytes))*n.perByte
+			p.idleAt = time.Now().Add(wait)
+			to.arrive(wait+latency, d)
+		} else if n.rand.Float64() >= n.loss {
 			train = append(train, d)
 		}
 		if n.rand.Float64() < n.duplicate {

@@ -122,8 +122,8 @@ func (s *sender) acknowledge(p *packet, now time.Time) bool {
 	arrive := func(segments []segment) {
 		for i := range segments {
 			if seg := &segments[i]; seg.state != segmentHeld {
-				if uint32(seg.tx) == p.echo {
-					s.measure(now.Sub(seg.sentAt))
+				if uint32(seg.tx) == p.echo && s.measure(now.Sub(seg.sentAt)) {
+					s.shrink(seg.tx, s.tx)
 				}
 				s.move(seg, segmentHeld)
 				delivered++
