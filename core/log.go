@@ -1,6 +1,8 @@
 package core
 
 import (
+	"fmt"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -57,6 +59,7 @@ func (q *logQueue) write(logger hclog.Logger, group string) {
 	for {
 		select {
 		case line := <-q.lines:
+			quoteLineBreaks(line.Fields)
 			if line.Warning {
 				logger.Warn(line.Message, line.Fields...)
 			} else {
@@ -68,6 +71,18 @@ func (q *logQueue) write(logger hclog.Logger, group string) {
 		case <-q.closing:
 			if len(q.lines) == 0 {
 				return
+			}
+		}
+	}
+}
+
+// quoteLineBreaks keeps a name or a reason from the network on its entry's line.
+func quoteLineBreaks(fields []any) {
+	for i, field := range fields {
+		switch field.(type) {
+		case string, error:
+			if text := fmt.Sprint(field); strings.Contains(text, "\n") {
+				fields[i] = hclog.Quote(text)
 			}
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"math"
 	"slices"
 	"strings"
+	"unicode"
 
 	"github.com/mattn/go-runewidth"
 )
@@ -16,7 +17,7 @@ const anyWidth = math.MaxInt
 func (s *groupStatus) lines(width int) []string {
 	var lines []string
 	field := func(label, format string, args ...any) {
-		lines = append(lines, fmt.Sprintf("%-7s", label)+printable(fmt.Sprintf(format, args...)))
+		lines = append(lines, fmt.Sprintf("%-7s", label)+measurable(fmt.Sprintf(format, args...)))
 	}
 	field("Group", "%s: %s", s.Group, s.condition())
 	if len(s.Members) > 0 {
@@ -84,6 +85,20 @@ func (s *groupStatus) lockTable() table {
 	return t
 }
 
+// measurable is printable, and also spells out the characters that have no width of their own.
+// Terminals disagree about them: a joiner at the end of a line can swallow the next letter.
+func measurable(text string) string {
+	var out strings.Builder
+	for _, r := range printable(text) {
+		if unicode.In(r, unicode.Cf, unicode.Zl, unicode.Zp) {
+			fmt.Fprintf(&out, `\u%04x`, r)
+		} else {
+			out.WriteRune(r)
+		}
+	}
+	return out.String()
+}
+
 func binarySize(n int) string {
 	switch {
 	case n >= 1<<20:
@@ -105,7 +120,7 @@ const columnGap = 2
 
 func (t table) lines(width int) []string {
 	widths := make([]int, len(t.rows[0]))
-	cell := func(text string) string { return runewidth.Truncate(printable(text), max(width/3, 21), "…") }
+	cell := func(text string) string { return runewidth.Truncate(measurable(text), max(width/3, 21), "…") }
 	for _, row := range t.rows {
 		for i, text := range row {
 			widths[i] = max(widths[i], runewidth.StringWidth(cell(text))+columnGap)
