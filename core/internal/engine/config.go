@@ -64,6 +64,10 @@ func (c *Config) probeInterval() time.Duration { return c.FailTimeout / 25 }
 // doubt is the silence after which a peer is probed.
 func (c *Config) doubt() time.Duration { return c.FailTimeout / 2 }
 
+// queueLimit is the delay at which a sender slows down, well before a
+// queue could make a member look silent.
+func (c *Config) queueLimit() time.Duration { return c.FailTimeout / 8 }
+
 // memoryLimit is where the engine stops taking payloads that it does not need next.
 func (c *Config) memoryLimit() int { return c.Tail + 2*c.Backlog + 2*maxWindow }
 

@@ -109,23 +109,34 @@ func (e *Engine) slotFor(id packetID) *packet {
 	return e.expect(id)
 }
 
-func (e *Engine) receiveData(d *wire.Data, forward bool) {
+func (e *Engine) receiveData(d *wire.Data, forward, multicast bool) {
 	e.stats.SegmentsReceived++
 	if d.QoS == wire.Unreliable {
 		e.receiveUnreliable(d, forward)
 		return
 	}
 	p := e.slotFor(packetID{d.Boot, d.Seq})
-	if p == nil || p.complete() {
+	if p == nil {
+		return
+	}
+	if p.missing&(1<<d.Index) == 0 {
+		if p.asks > 0 && !multicast {
+			// It was asked for too soon, and this is how long an answer really takes.
+			e.repair.rtt.sample(min(e.now-p.askedAt, e.cfg.FailTimeout))
+		}
 		return
 	}
 	if p.stride == 0 && e.pool.inUse > e.cfg.memoryLimit() && !e.neededNext(p) {
 		e.stats.Overflow++
 		return
 	}
+	if next := p.stride != 0 && d.Index > 0 && p.missing&(1<<(d.Index-1)) == 0; next && p.missing>>d.Index&2 != 0 {
+		e.repair.pace = max(min(e.now-p.filledAt, e.cfg.probeInterval()), e.repair.pace*7/8)
+	}
 	if !e.fill(p, d) {
 		return
 	}
+	p.filledAt = e.now
 	p.forward = p.forward || forward
 	if p != e.dataQ.recent {
 		e.dataQ.recent = p

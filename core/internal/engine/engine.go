@@ -99,7 +99,8 @@ func (e *Engine) Receive(now time.Duration, from wire.ProcessID, datagram []byte
 	}
 	switch {
 	case p.Type == wire.TypeData:
-		e.receiveData(&p.Data, p.Forward)
+		e.hearData(from, multicast)
+		e.receiveData(&p.Data, p.Forward, multicast)
 	case p.Type == wire.TypePing && !p.HasStatus && p.Ping.Name == e.cfg.Name:
 		e.answerPing(from, nil, &p.Ping)
 	case !p.HasStatus || p.Status.NameHash != e.nameHash || from == e.cfg.Addr || p.Status.Boot == e.self.boot:

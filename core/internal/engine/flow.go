@@ -57,14 +57,18 @@ func (w *window) reset() { *w = window{size: minWindow, threshold: maxWindow} }
 // misses something, and halving for each would close the window for good.
 func (w *window) retire(p *packet, limit int) {
 	size := len(p.payload) + overhead
-	if w.recovering > 0 {
+	if w.recovering > 0 && w.size > minWindow {
 		w.recovering -= size
+		return
+	}
+	if p.delayed {
+		w.decrease()
 		return
 	}
 	if w.size < w.threshold {
 		w.size += size
 	} else {
-		w.size += max(1, minWindow*size/w.size)
+		w.size += max(1, minWindow*min(size, w.size)/w.size)
 	}
 	w.size = min(w.size, limit)
 	w.bytes, w.segments, w.lost = w.bytes+size, w.segments+p.segments(), w.lost+p.lost

@@ -26,6 +26,7 @@ type peer struct {
 	sourceState
 
 	heard, heardMulticast time.Duration
+	flowAt                time.Duration // data came from it, its own or a repair
 	statusAt              time.Duration
 	answered              time.Duration // it answered a Ping, so it hears this process
 	agreed                time.Duration // it was in this epoch
@@ -48,6 +49,9 @@ type peerTable struct {
 	byVoter map[uint64]*peer
 	ring    []*peer
 
+	dataFrom wire.ProcessID // the last data datagram
+	dataAt   time.Duration
+
 	// The most that any process has reported of this log.
 	commit, horizon uint64
 	otherLogs       bool // a status of another log has come since chooseLog ran
@@ -65,7 +69,7 @@ func (e *Engine) addPeer(boot uint64, addr wire.ProcessID) *peer {
 		addedAt: never, probedAt: never, askedForUnicast: never,
 		deafSince: never, deafAt: never, aheadSince: never, slowSince: never,
 	}
-	p.dataAt, p.candidate.admitsUs = never, never
+	p.dataAt, p.flowAt, p.candidate.admitsUs = never, never, never
 	e.peers.all = append(e.peers.all, p)
 	e.peers.byBoot[boot] = p
 	return p
@@ -158,6 +162,24 @@ func (e *Engine) hear(from wire.ProcessID, s *wire.Status, multicast bool) *peer
 	p.status, p.statusAt = *s, e.now
 	e.learnFrom(p)
 	return p
+}
+
+// hearData counts data as a sign of life: on a slow link, heartbeats queue behind it.
+func (e *Engine) hearData(from wire.ProcessID, multicast bool) {
+	t := &e.peers
+	if from == t.dataFrom && e.now == t.dataAt {
+		return
+	}
+	t.dataFrom, t.dataAt = from, e.now
+	if p := e.memberAt(from); p != nil && p != e.self && !p.refused {
+		if p.heard, p.flowAt = e.now, e.now; multicast {
+			p.heardMulticast = e.now
+		}
+		// Its last status stands, but not for good: another process may have its address.
+		if e.reports(&p.status) && e.within(p.statusAt, 4*e.cfg.FailTimeout) {
+			p.agreed = e.now
+		}
+	}
 }
 
 // overtaken reports that s was sent before the status known.

@@ -33,15 +33,17 @@ type packet struct {
 	at        uint64 // its timestamp in the log, or 0
 
 	// For a packet that is incomplete.
-	askAt   time.Duration
-	askedAt time.Duration
-	asks    int
+	askAt    time.Duration
+	filledAt time.Duration
+	askedAt  time.Duration
+	asks     int
 
 	// For this process's own packet.
-	number uint64
-	sentAt time.Duration
-	resent bool
-	lost   int // the most segments that one NACK asked for
+	number  uint64
+	sentAt  time.Duration
+	resent  bool
+	delayed bool // it took too long to reach everyone
+	lost    int  // the most segments that one NACK asked for
 }
 
 const allSegments = ^uint64(0)

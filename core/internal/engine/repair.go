@@ -11,6 +11,7 @@ import (
 type repairs struct {
 	wanted   []*packet // incomplete packets, oldest first
 	rtt      rttEstimator
+	pace     time.Duration // the longest recent pause between two segments of a packet
 	requests []gapRequest
 	credit   int // bytes that processes outside the ring may still draw in this sweep
 }
@@ -28,7 +29,7 @@ const (
 
 // reorderDelay is how long something known to exist may be late before it counts as lost.
 func (e *Engine) reorderDelay() time.Duration {
-	delay := min(max(e.token.rtt.mean, 500*time.Microsecond), e.cfg.probeInterval())
+	delay := min(max(e.token.rtt.mean, 4*e.repair.pace, 500*time.Microsecond), 2*e.cfg.probeInterval())
 	if !e.inRing() && !e.hearsMulticast() || e.staging != nil {
 		return 0 // nothing comes unasked
 	}
@@ -37,7 +38,8 @@ func (e *Engine) reorderDelay() time.Duration {
 
 func (e *Engine) repairTimeout(asks int) time.Duration {
 	// Loss is likelier than delay, so back off only after a second try.
-	return min(e.repair.rtt.timeout(minRepairTimeout, asks/2), e.cfg.heartbeat())
+	rtt := &e.repair.rtt
+	return min(rtt.timeout(minRepairTimeout, asks/2), max(e.cfg.heartbeat(), min(rtt.timeout(0, 0), e.cfg.FailTimeout)))
 }
 
 func (e *Engine) askNow(p *packet) {
@@ -217,7 +219,7 @@ func (e *Engine) requestPacket(p *packet) {
 	source := e.peers.byBoot[p.id.boot]
 	sourceAble := source != nil && source != e.self && source.index >= 0 && e.supplies(source)
 	// On a slow link an ACK overtakes the data that it orders.
-	if sourceAble && p.askAt != never && p.asks == 0 && !e.due(source.dataAt+e.reorderDelay()) {
+	if sourceAble && p.askAt != never && p.asks == 0 && !e.due(source.flowAt+e.reorderDelay()) {
 		return
 	}
 	// The source comes first, as loss is its sign of congestion.

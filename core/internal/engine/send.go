@@ -179,6 +179,12 @@ func (e *Engine) retireSent() {
 		}
 		o.accepted = p.number
 	}
+	if o.packets.begin == o.next {
+		return
+	}
+	if p := o.packets.front(); (p.at == 0 || p.at > e.log.held) && !e.within(p.sentAt, e.cfg.queueLimit()) {
+		p.delayed = true
+	}
 	if o.packets.begin == o.unaccepted {
 		return
 	}

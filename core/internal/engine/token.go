@@ -186,10 +186,23 @@ func (e *Engine) confirmToken() {
 		return
 	}
 	e.token.confirmed = e.log.tip.at
-	train := e.broadcastControl(e.confirm(e.log.tip.at))
+	p := e.confirm(e.log.tip.at)
+	if e.pairCommits() {
+		e.unicast(e.token.from, e.encode(p))
+		return
+	}
+	train := e.broadcastControl(p)
 	if e.memberAt(e.token.from) == nil {
 		e.unicast(e.token.from, train)
 	}
+}
+
+// pairCommits reports that each member can commit the last record on its maker's word and
+// its own, so that only the maker need be woken to hear of the pass.
+func (e *Engine) pairCommits() bool {
+	voters := len(e.log.tip.list.Voters)
+	return majority(voters) <= 2 && voters == len(e.peers.ring) && !e.cfg.Durable &&
+		e.token.nulls == 0 && e.token.forAll < e.token.forMajority
 }
 
 func (e *Engine) confirm(t uint64) *wire.Packet {

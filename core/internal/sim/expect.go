@@ -15,6 +15,10 @@ func (s *scenario) observe(args []string) (got, want string) {
 	}
 	for _, name := range strings.Fields(left) {
 		if got = s.property(args[0], s.host(name).process); got != want {
+			if least, ok := strings.CutSuffix(want, " or more"); ok && s.number(got) >= s.number(least) {
+				got = want
+				continue
+			}
 			return name + ": " + got, want
 		}
 	}
@@ -48,6 +52,8 @@ func (s *scenario) property(name string, p *process) string {
 		return p.engine.State().String()
 	case "views":
 		return strconv.FormatUint(p.view.View, 10)
+	case "count":
+		return strconv.Itoa(len(p.history))
 	case "gaps":
 		return strconv.Itoa(p.gaps)
 	case "violated":

@@ -23,6 +23,9 @@ type network struct {
 	loss, duplication, corruption, late float64
 	icmp, multicastDown                 bool
 
+	rate     int // bits a second on each host's link, each way; 0 for no limit
+	up, down [maxHosts]shaper
+
 	dropped [maxHosts][maxHosts]typeSet // by sender and receiver
 	decoded wire.Packet
 }
@@ -33,6 +36,26 @@ type datagram struct {
 	sender    *host
 	bytes     []byte
 	multicast bool
+}
+
+// shaper is a slow link's queue, which drops what it has no room for.
+type shaper struct{ freeAt time.Duration }
+
+const shaperQueue = 256 << 10
+
+// throttle runs next when d has crossed the link.
+func (w *world) throttle(s *shaper, d *datagram, next func()) {
+	if w.net.rate == 0 {
+		next()
+		return
+	}
+	timeFor := func(bytes int) time.Duration {
+		return time.Duration(bytes) * 8 * time.Second / time.Duration(w.net.rate)
+	}
+	if wait := max(s.freeAt-w.now, 0); wait < timeFor(shaperQueue) {
+		s.freeAt = w.now + wait + timeFor(len(d.bytes)+42)
+		w.after(s.freeAt-w.now, next)
+	}
 }
 
 func (n *network) heal() { *n = network{latency: n.latency, icmp: n.icmp} }
@@ -58,11 +81,13 @@ func (w *world) transmit(from *process, t transport.Train) {
 	for bytes := range slices.Chunk(slices.Clone(t.Bytes), stride) {
 		d := &datagram{from: from.addr, sender: from.host, bytes: bytes, multicast: multicast, port: to.Port}
 		w.inspect(from, to, bytes)
-		for _, h := range w.hosts {
-			if multicast && h != from.host && h.multicast && !w.net.multicastDown || h.ip == to.IP {
-				w.route(h, d)
+		w.throttle(&w.net.up[from.host.index], d, func() {
+			for _, h := range w.hosts {
+				if multicast && h != from.host && h.multicast && !w.net.multicastDown || h.ip == to.IP {
+					w.throttle(&w.net.down[h.index], d, func() { w.route(h, d) })
+				}
 			}
-		}
+		})
 	}
 }
 

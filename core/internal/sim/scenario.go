@@ -99,6 +99,7 @@ var hostCommands = map[string]func(*scenario, *host){
 	"stall":     func(s *scenario, h *host) { s.process(h.name).stalled = true },
 	"unicast":   func(_ *scenario, h *host) { h.multicast = false },
 	"listeners": func(_ *scenario, h *host) { h.listener = true },
+	"flood":     (*scenario).flood,
 	"hosts":     func(*scenario, *host) {},
 }
 
@@ -153,6 +154,8 @@ func (s *scenario) set(name, value string) {
 		s.maxSync = s.duration(value)
 	case "loss":
 		s.net.loss = float64(s.number(value)) / 100
+	case "rate":
+		s.net.rate = s.number(value)
 	case "multicast":
 		s.net.multicastDown = value == "off"
 	default:
@@ -188,6 +191,14 @@ func (s *scenario) send(args []string) {
 			s.fail("%s cannot send", args[0])
 		}
 	}
+}
+
+// flood keeps a host's queue full of the largest packets, for the rest of the scenario.
+func (s *scenario) flood(h *host) {
+	for s.process(h.name).send("flood", wire.MajorityResilient, wire.MaxPayload, false) {
+		s.log("%s floods", h.name)
+	}
+	s.after(10*time.Millisecond, func() { s.flood(h) })
 }
 
 // drop takes senders, ">", receivers, and optionally ":" and packet types.
