@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 
 	"github.com/rmp/rmp/core/internal/engine"
+	"github.com/rmp/rmp/core/internal/wire"
 )
 
 // EventKind tells events apart.
@@ -48,6 +49,18 @@ type Event struct {
 	// Abandoned marks an EventGap after which the group goes on from a history that lacks
 	// some of what was delivered here, as when the sides of an open group merge.
 	Abandoned bool
+
+	list *wire.List
+}
+
+// LockFence is the fence of the grant that a lock is under at a packet's place in the
+// order, or 0 if it is free. Every member gets the same answer.
+func (e *Event) LockFence(number uint8) uint64 {
+	if e.list == nil {
+		return 0
+	}
+	_, fence := holderOf(e.list, number)
+	return fence
 }
 
 // A batch is bounded so that the backlog shrinks steadily, and senders do not stop and start.
@@ -86,7 +99,7 @@ func (r *Ring) Receive(ctx context.Context) ([]Event, error) {
 	}
 	in.batch = in.batch[:0]
 	for i := range in.lent {
-		in.batch = append(in.batch, in.describe(&in.lent[i]))
+		in.batch = append(in.batch, in.views.describe(&in.lent[i]))
 	}
 	return in.batch, nil
 }
@@ -156,13 +169,14 @@ func (r *Ring) discardEvents() {
 	}
 }
 
-func (in *inbox) describe(from *engine.Event) Event {
-	view := in.views.of(from.List)
+func (c *viewCache) describe(from *engine.Event) Event {
+	view := c.of(from.List)
 	ev := Event{Kind: EventKind(from.Kind), Position: from.Position, View: view, Abandoned: from.Abandoned}
 	if ev.Kind != EventPacket {
 		return ev
 	}
 	ev.QoS, ev.More, ev.Handler = qosOf(from.QoS), from.More, from.Handler
+	ev.list = from.List
 	ev.Payload = from.Payload[:len(from.Payload):len(from.Payload)]
 	if sender := indexOf(from.List, from.Source); sender >= 0 {
 		ev.Sender = &view.Members[sender]

@@ -36,6 +36,7 @@ type Ring struct {
 	egress   egress
 	status   statusKeeper
 	screen   screen
+	storage  storage
 	isJoined bool
 	leaving  bool
 	err      error
@@ -57,6 +58,12 @@ func Open(cfg Config) (*Ring, error) {
 	}
 	r.started = time.Now()
 	r.engine = engine.New(r.engineConfig(), 0)
+	if s.Dir != "" {
+		if err := r.openDir(); err != nil {
+			r.port.shut()
+			return nil, err
+		}
+	}
 	r.engine.SetPeers(processIDs(s.peers))
 	r.maxPayload = r.engine.MaxPayload()
 	r.inbox.ready, r.outbox.room = newSignal(), newSignal()
@@ -81,6 +88,7 @@ func (r *Ring) engineConfig() engine.Config {
 		Profile:     wire.Profile{Name: s.Name, Meta: s.Meta, MinSize: s.minSize, Multicast: r.port.Multicast()},
 		Seed:        binary.LittleEndian.Uint64(seed[:]),
 		Founders:    s.Founders,
+		Durable:     s.Dir != "",
 		Listener:    s.Listen,
 		Screen:      s.Admit != nil,
 		Datagram:    s.Datagram - r.port.sealer.Overhead(),
@@ -104,6 +112,9 @@ func (r *Ring) Founders() int {
 	return r.engine.Snapshot().Founders
 }
 
+// GroupName is Config.Group.
+func (r *Ring) GroupName() string { return r.cfg.Group }
+
 // Port is this member's door for datagrams outside the log.
 func (r *Ring) Port() *Port { return r.port }
 
@@ -113,7 +124,8 @@ func (r *Ring) SetKeys(key Key, accept ...Key) error { return r.port.SetKeys(key
 // Done is closed when the ring stops.
 func (r *Ring) Done() <-chan struct{} { return r.done }
 
-// Err is nil while the ring runs. Then it matches [ErrClosed], [ErrEvicted] or [ErrRefused].
+// Err is nil while the ring runs. Then it matches [ErrClosed], [ErrEvicted], [ErrRefused]
+// or [ErrDisk].
 func (r *Ring) Err() error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -186,6 +198,7 @@ func (r *Ring) stop(cause error) {
 	go func() {
 		r.egress.flushing.Wait()
 		r.port.shut()
+		r.storage.close()
 		close(r.released)
 	}()
 }

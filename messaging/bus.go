@@ -3,11 +3,14 @@ package messaging
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/rmp/rmp/core"
 	"github.com/rmp/rmp/membership"
+	"github.com/rmp/rmp/messaging/internal/frame"
 )
 
 // Bus is one member's messaging in one group. Its methods are safe for concurrent use, and
@@ -16,6 +19,7 @@ type Bus struct {
 	group       *membership.Group
 	outbox      *outbox
 	inbox       *inbox
+	archive     *busArchive
 	failTimeout time.Duration
 
 	running sync.WaitGroup
@@ -38,10 +42,21 @@ func Join(ctx context.Context, cfg membership.Config) (*Bus, error) {
 		inbox:       newInbox(),
 		failTimeout: cmp.Or(cfg.FailTimeout, defaultFailTimeout),
 	}
+	census := &census{outbox: b.outbox, journal: group.Journal(), wake: newSignal()}
+	b.archive = &busArchive{census: census, dir: cfg.Dir, logger: cfg.Logger}
+	if census.journal != nil {
+		if err := census.journal.Hold(censusSnapshot); err != nil {
+			_ = group.Close() // the disk's error is the one to report
+			return nil, err
+		}
+	}
 	firstView := b.inbox.viewChanged
 	b.running.Go(b.outbox.run)
-	b.running.Go(newReceiver(group.Ring, b.inbox).run)
+	b.running.Go(newReceiver(group.Ring, b.inbox, census).run)
 	<-firstView // which is already waiting in the ring
+	if group.Founders() > 0 && !cfg.Listen {
+		b.startCensus()
+	}
 	return b, nil
 }
 
@@ -57,6 +72,20 @@ func (b *Bus) Publish(ctx context.Context, subject string, data []byte) error {
 
 // PublishMessage is Publish with a header, a QoS or a handler.
 func (b *Bus) PublishMessage(ctx context.Context, m Message) error {
+	_, err := b.outbox.put(ctx, &m, false)
+	return err
+}
+
+// PublishFenced is PublishMessage for the holder of one of this group's locks. Members
+// deliver the message only if that grant still stands at its place in the order, so none
+// comes after a later holder's, however long the sender was paused or cut off. No error
+// tells of a message that came too late: its sender knows by not receiving it.
+// It needs MajorityResilient or above, and no Handler.
+func (b *Bus) PublishFenced(ctx context.Context, lock *membership.Lock, m Message) error {
+	if m.Handler != 0 || !m.QoS.AtLeast(core.MajorityResilient) {
+		return rejected(invalid(fmt.Errorf("a fenced message needs %v QoS or above, and no handler", core.MajorityResilient)))
+	}
+	m.guard = frame.Guard{Lock: uint8(lock.Number()), Fence: lock.Fence()}
 	_, err := b.outbox.put(ctx, &m, false)
 	return err
 }

@@ -53,5 +53,6 @@ type Event struct {
 	Message
 	Sender *membership.Member
 	// Fence, for a message to a handler, is that of the grant under which this member got it.
+	// For one from [Bus.PublishFenced], it is that of the sender's grant.
 	Fence uint64
 }

@@ -15,6 +15,7 @@ func (b *outbox) putFragments(ctx context.Context, m *Message, awaited bool) (*o
 		qos = core.SourceOrdered
 	}
 	b.head.Reset()
+	b.head.Guard(m.guard)
 	b.head.Begin(m.Subject, m.Header.encoded, len(m.Data))
 	b.number++
 	splitter := frame.Splitter{Number: b.number, Head: b.head.Bytes(), Data: m.Data}

@@ -48,6 +48,8 @@ type Message struct {
 	// Handler, from 1 to 6, has the message delivered only at the member who holds that
 	// lock when the message is ordered. It needs MajorityResilient or above.
 	Handler uint8
+
+	guard frame.Guard
 }
 
 // Clone returns a copy that shares no memory with m.

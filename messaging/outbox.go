@@ -23,6 +23,7 @@ type packet struct {
 	frame.Builder
 	qos     core.QoS
 	handler uint8
+	guard   frame.Guard
 	more    bool
 	outcome *outcome // nil for all but the last fragment of a message
 }
@@ -71,6 +72,9 @@ func (b *outbox) put(ctx context.Context, m *Message, awaited bool) (*outcome, e
 		return nil, rejected(err)
 	}
 	size := frame.Size(m.Subject, m.Header.encoded, m.Data)
+	if m.guard.Lock != 0 {
+		size += frame.GuardSize
+	}
 
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -92,7 +96,7 @@ func (b *outbox) openTakes(m *Message, size int) bool {
 		limit = min(limit, unreliableLimit)
 	}
 	p := b.open
-	return p != nil && p.qos == m.QoS && p.handler == m.Handler && p.Fits(size, limit) && b.hasQuorum()
+	return p != nil && p.qos == m.QoS && p.handler == m.Handler && p.guard == m.guard && p.Fits(size, limit) && b.hasQuorum()
 }
 
 // hasQuorum keeps messages out of the queue while they can still be rejected outright.
@@ -134,7 +138,8 @@ func (b *outbox) putInNewPacket(ctx context.Context, m *Message, size int, await
 	if err != nil {
 		return nil, rejected(err)
 	}
-	p.handler, p.outcome, b.open = m.Handler, b.outcomes.add(), p
+	p.handler, p.guard, p.outcome, b.open = m.Handler, m.guard, b.outcomes.add(), p
+	p.Guard(m.guard)
 	o := b.pack(m, awaited)
 	switch {
 	case b.count > 1: // run comes to this packet after the others

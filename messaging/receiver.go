@@ -11,13 +11,14 @@ import (
 type receiver struct {
 	ring       *core.Ring
 	inbox      *inbox
+	census     *census
 	self       core.MemberID
 	assemblers map[core.MemberID]*frame.Assembler // one for each sender of large messages in the view
 	runs       []frame.Run
 }
 
-func newReceiver(ring *core.Ring, in *inbox) *receiver {
-	return &receiver{ring: ring, inbox: in, self: ring.Self().ID, assemblers: map[core.MemberID]*frame.Assembler{}}
+func newReceiver(ring *core.Ring, in *inbox, census *census) *receiver {
+	return &receiver{ring: ring, inbox: in, census: census, self: ring.Self().ID, assemblers: map[core.MemberID]*frame.Assembler{}}
 }
 
 // run ends when the ring has stopped and its last events are in the inbox.
@@ -40,8 +41,12 @@ func (r *receiver) run() {
 
 func (r *receiver) handle(ev *core.Event) {
 	in := r.inbox
+	if ev.Kind != core.EventPacket {
+		r.census.follow(ev)
+	}
 	switch ev.Kind {
 	case core.EventPacket:
+		defer r.census.follow(ev)
 		if r.unpack(ev) != nil {
 			// Perhaps a later version sent it. Whatever it held is lost, and not silently.
 			in.stats.Malformed++
@@ -88,9 +93,16 @@ func (r *receiver) unpack(ev *core.Event) (err error) {
 	defer clear(r.runs) // they may point into a large message
 	out := Event{Kind: EventMessage, Position: position(ev), View: ev.View, Sender: ev.Sender, Fence: ev.Fence}
 	out.QoS, out.Handler = ev.QoS, ev.Handler
+	if guard := frame.GuardOf(packed); guard.Lock != 0 {
+		if out.Fence = ev.LockFence(guard.Lock); out.Fence != guard.Fence {
+			return nil
+		}
+	}
 	for _, run := range r.runs {
-		if err := r.inbox.deliver(&out, run); err != nil {
-			return err
+		if !r.census.take(ev, run, out.Position) {
+			if err := r.inbox.deliver(&out, run); err != nil {
+				return err
+			}
 		}
 		if out.Position != 0 {
 			out.Position += uint64(run.Count)

@@ -4,7 +4,8 @@
 // packed frame is a series of records, each a uvarint of length<<2|type and then that many
 // bytes. A subject record starts a run of messages; a message is a data record, after a
 // header record if it has a header. A message too large for one packet is encoded as a
-// packed frame of its own, and that is cut into fragment frames.
+// packed frame of its own, and that is cut into fragment frames. A packed frame may begin
+// with a guard record, which applies to all its messages.
 package frame
 
 import (
@@ -41,6 +42,7 @@ const (
 	recordData = iota
 	recordSubject
 	recordHeader
+	recordGuard
 
 	typeBits = 2
 	typeMask = 1<<typeBits - 1

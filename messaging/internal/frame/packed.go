@@ -35,7 +35,7 @@ func (b *Builder) Add(subject string, header, data []byte) {
 // Begin appends all of a message but its data, which the caller sends after Bytes.
 func (b *Builder) Begin(subject string, header []byte, dataSize int) {
 	out := b.bytes
-	if b.count == 0 {
+	if len(out) == 0 {
 		out = appendPrefix(out, KindPacked)
 	}
 	if subject != b.subject {
@@ -63,7 +63,7 @@ func AppendRuns(runs []Run, frame []byte) ([]Run, error) {
 		return runs, ErrMalformed
 	}
 	before, total := len(runs), 0
-	for rest := frame[prefixSize:]; len(rest) > 0; {
+	for _, rest := cutGuard(frame[prefixSize:]); len(rest) > 0; {
 		recordType, subject, messages := cutRecord(rest)
 		count, size := measureRun(messages)
 		total += count
