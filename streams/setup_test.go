@@ -2,6 +2,7 @@ package streams
 
 import (
 	"bytes"
+	"context"
 	"crypto/sha256"
 	"io"
 	"math/rand/v2"
@@ -77,7 +78,11 @@ func eachPath(t *testing.T, test func(l *lab, to int)) {
 }
 
 func (l *lab) send(from, to int, obj Object, source io.Reader, opts Options) <-chan sent {
-	done, ctx := make(chan sent, 1), ringtest.Within(l, 5*time.Minute)
+	return l.sendWithin(ringtest.Within(l, 5*time.Minute), from, to, obj, source, opts)
+}
+
+func (l *lab) sendWithin(ctx context.Context, from, to int, obj Object, source io.Reader, opts Options) <-chan sent {
+	done := make(chan sent, 1)
 	node, member := l.nodes[from], l.member(max(to, 0))
 	go func() {
 		var s sent

@@ -12,6 +12,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 
@@ -92,6 +93,8 @@ func (s *send) describe(path string) (streams.Object, error) {
 		s.opts.Only[i] = strings.TrimSpace(name)
 	}
 	switch {
+	case len(obj.Name) > streams.MaxName || !utf8.ValidString(obj.Name):
+		return obj, usageErrorf("--as: give a name in UTF-8, not over the limit of %d bytes", streams.MaxName)
 	case s.wait >= core.MaxMembers:
 		return obj, usageErrorf("--wait: a group has at most %d members", core.MaxMembers)
 	case s.opts.Timeout <= 0:

@@ -1,0 +1,58 @@
+package folder
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/rmp/rmp/internal/ringtest"
+)
+
+func TestHostileNamesStayInside(t *testing.T) {
+	outside := t.TempDir()
+	dir := filepath.Join(outside, "inbox")
+	f, err := Open(dir)
+	ringtest.Must(t, err)
+	defer f.Close()
+	names := []string{
+		"", ".", "..", "../x", "a/../../x", filepath.Join(outside, "x"), "a//b", "a/", "a\x00b", "a\nb", "\x1b[2J", "a\u202eb",
+		draftPrefix + "x", strings.Repeat("n", 300),
+	}
+	if os.Symlink(outside, filepath.Join(dir, "out")) == nil {
+		names = append(names, "out/x", "out/new/x")
+	}
+	for _, name := range names {
+		draft, err := f.Draft(name)
+		ringtest.Must(t, err)
+		if f.Check(name) == nil || draft.Commit() == nil {
+			t.Errorf("%q was allowed", name)
+		}
+		draft.Discard()
+	}
+	beside, _ := os.ReadDir(outside)
+	if drafts, _ := filepath.Glob(filepath.Join(dir, draftPrefix+"*")); len(beside) != 1 || len(drafts) > 0 {
+		t.Errorf("found %v beside the directory, and %v in it", beside, drafts)
+	}
+}
+
+func TestOnlyFilesAreReplaced(t *testing.T) {
+	dir := t.TempDir()
+	ringtest.Must(t, os.Mkdir(filepath.Join(dir, "sub"), 0o700))
+	f, err := Open(dir)
+	ringtest.Must(t, err)
+	defer f.Close()
+	ringtest.WantError(t, f.Check("sub"), "other than a file")
+	ringtest.Must(t, f.Check("sub/-rf $(x)"))
+}
+
+func FuzzLocalPath(f *testing.F) {
+	for _, name := range []string{"a", "a/b", "../a", `a\..\..\b`, "C:a", "NUL"} {
+		f.Add(name)
+	}
+	f.Fuzz(func(t *testing.T, name string) {
+		if path, err := localPath(name); err == nil && (!filepath.IsLocal(path) || filepath.Clean(path) != path) {
+			t.Errorf("%q became %q", name, path)
+		}
+	})
+}
