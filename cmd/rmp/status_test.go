@@ -121,3 +121,18 @@ func TestTopShowsTheLastInterval(t *testing.T) {
 		t.Errorf("rate and loss are %s", got)
 	}
 }
+
+func TestTopOutlivesItsOnlyPeer(t *testing.T) {
+	t.Parallel()
+	addrs := cmdtest.FreeAddrs(t, 2)
+	start := func(args ...string) *cmdtest.Process {
+		return cmdtest.Start(t, append(args, "g", "--unicast", "--peers", addrs[0])...)
+	}
+	first := start("cat", "--name", "first", "--bind", addrs[0])
+	first.AwaitStderr("new view")
+	start("cat", "--name", "second", "--bind", addrs[1])
+	top := start("top", "--interval", "100ms")
+	top.AwaitStdout("open group of 2")
+	first.Stop()
+	top.AwaitStdout("(leave)")
+}

@@ -248,6 +248,10 @@ var scenarios = map[string]func(*clinic){
 		c.opts.Wait, c.opts.Duration = 2, 5*time.Second
 		c.expect("loss:10.77.0.2", "loss:10.77.0.1")
 	},
+	"a firewall that passes only one source port": func(c *clinic) {
+		c.run(1, "table ip strict {\nchain in {\ntype filter hook input priority 0\nudp dport 7400 udp sport != 7400 drop\n}\n}", "nft", "-f", "-")
+		c.expect("unicast:only some ports reach 10.77.0.2:7400", "", "unicast:only some ports")
+	},
 	"alone": func(c *clinic) { c.expect("alone:Nobody was heard on eth0") },
 }
 

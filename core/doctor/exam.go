@@ -44,6 +44,8 @@ type process struct {
 	roundsHeard, lastHeard   int
 	answersOfSize            map[int]int
 	multicastAddr            netip.AddrPort // that it is set up to use
+	// served counts the rounds in which this doctor has answered it.
+	served int
 	// bypasses counts its answers that say it reaches others by unicast.
 	bypasses int
 }
@@ -116,9 +118,14 @@ func (e *exam) probeSizes(p *process) {
 
 func (e *exam) over() bool {
 	patience, duration := int(e.opts.Patience/round), int(e.opts.Duration/round)
-	waiting := e.found() < e.opts.Wait
+	waiting, needed := e.found() < e.opts.Wait, false
 	for _, p := range e.processes {
 		waiting = waiting || p.given && !p.found() && !e.explained(p.Addr.Addr())
+		needed = needed || p.Role == "doctor" && p.served < enough+enough/2
+	}
+	// A doctor on a busier host gets through its rounds later, and needs answers until then.
+	if needed {
+		duration *= 3
 	}
 	return e.round-duration >= patience || e.round >= e.lastFound+duration && (!waiting || e.round >= patience)
 }

@@ -153,6 +153,9 @@ const buffersFix = "On Linux: sysctl -w net.core.rmem_max=%[1]d net.core.wmem_ma
 
 func (e *exam) judgePath(d *diagnosis, p *process) {
 	switch full := e.ladder[0].size; {
+	case len(p.answersOfSize) == 0 && p.Answered > enough:
+		d.add(FaultUnicast, p.Addr, "A firewall lets only some ports reach "+whom+". Clients would fail, and datagram size cannot be tested.",
+			"Give each doctor the port that members will use, as --bind ADDR:PORT. Allow UDP to that port from any other, and back.")
 	case p.Datagram == full || p.answersOfSize[0] < enough:
 	case p.Datagram == 0:
 		d.add(FaultMTU, p.Addr, "Only the smallest datagrams reach "+whom+".", "Raise the MTU of the path.")
@@ -194,7 +197,8 @@ func (e *exam) judgeCompany(d *diagnosis) {
 			fmt.Sprintf("Use --bind with the interface that they share, such as %v.", e.links[outward]))
 	default:
 		d.add(FaultAlone, e.link, "Nobody was heard on "+whom+": no member or doctor runs under this group's name, or nothing gets through.",
-			"Run rmp doctor on another host at the same time. If multicast may be blocked, give each --bind ADDR:PORT, and the others as --peers.")
+			"Run rmp doctor on another host at the same time, and let UDP through each firewall. "+
+				"If multicast may be blocked, give each --bind ADDR:PORT, and the others as --peers.")
 	}
 }
 

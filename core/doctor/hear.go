@@ -88,6 +88,9 @@ func (e *exam) hearDoctor(on *socket, from netip.AddrPort, ping *wire.Ping, mult
 	p.Role, p.Multicast = "doctor", p.Multicast || multicast
 	if on == e.main && !multicast {
 		e.answer(from)
+		if from == source {
+			p.served++
+		}
 	}
 }
 
