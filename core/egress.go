@@ -11,6 +11,9 @@ import (
 // maxEgress bounds the bytes that wait for a socket that is not taking them.
 const maxEgress = 8 << 20
 
+// maxSealed is how many bytes are sealed before they are sent.
+const maxSealed = 512 << 10
+
 // egress lets the engine's output leave in order without holding the engine during a
 // system call. Whoever finds nobody sending sends, until nothing is left.
 type egress struct {
@@ -28,18 +31,18 @@ func (e *egress) queue(trains []transport.Train) bool {
 	if len(trains) == 0 {
 		return false
 	}
-	if len(e.waiting.bytes) > maxEgress {
-		e.dropped += uint64(len(trains))
-		return false
-	}
 	for i, t := range trains {
 		if i > 0 && sameBytes(t, trains[i-1]) {
 			e.waiting.repeatLast(t)
-		} else {
-			start := len(e.waiting.bytes)
-			e.waiting.bytes = append(e.waiting.bytes, t.Bytes...)
-			e.waiting.endTrain(t, start)
+			continue
 		}
+		start := len(e.waiting.bytes)
+		if start > maxEgress {
+			e.dropped += uint64(len(trains) - i)
+			break
+		}
+		e.waiting.bytes = append(e.waiting.bytes, t.Bytes...)
+		e.waiting.endTrain(t, start)
 	}
 	if e.busy {
 		return false
@@ -112,6 +115,10 @@ func (p *Port) transmit(trains []transport.Train, scratch *convoy) {
 		if i > 0 && t.Stride > 0 && sameBytes(t, trains[i-1]) && !multicast && trains[i-1].Addr != p.cfg.multicast {
 			scratch.repeatLast(t)
 			continue
+		}
+		if len(scratch.bytes) >= maxSealed {
+			p.conn.Send(scratch.trains)
+			scratch.reset()
 		}
 		start := len(scratch.bytes)
 		for datagram := range slices.Chunk(t.Bytes, strideOf(t)) {
