@@ -41,7 +41,7 @@ member's included. It goes on printing after stdin ends, until Ctrl-C or --count
 	}
 	flags := cmd.Flags()
 	flags.UintVar(&c.wait, "wait", 0, "send nothing until the view has `N` members")
-	flags.UintVar(&c.count, "count", 0, "leave after printing `N` messages")
+	flags.UintVar(&c.count, "count", 0, "leave after printing `N` messages (default 0, no limit)")
 	flags.StringVar(&c.subject, "subject", "", "send on `SUBJECT` and print only it; a pattern only prints (default: send on \"cat\", print all)")
 	flags.BoolVar(&c.listen, "listen", false, "receive without joining the ring, and ignore stdin")
 	addQoSFlag(cmd, &c.qos)
@@ -85,6 +85,8 @@ func (c *cat) run(ctx context.Context, group string) error {
 // relay sends and prints until one of them fails, the count is reached, or ctx ends. Neither
 // stdin nor stdout can be interrupted, so each has a goroutine that may be left behind.
 func (c *cat) relay(ctx, gathering context.Context, bus *messaging.Bus, sub *messaging.Subscription) error {
+	growPipe(os.Stdin)
+	growPipe(os.Stdout)
 	gathered := make(chan struct{})
 	printer := &linePrinter{
 		out: dataOutput(), json: c.json, log: c.log, self: bus.Group().Self().Name,
@@ -95,7 +97,7 @@ func (c *cat) relay(ctx, gathering context.Context, bus *messaging.Bus, sub *mes
 	leaveAndDrain := func() error {
 		err := bus.Close()
 		select {
-		case <-printed:
+		case <-printed: //nolint:errcheck // it only says that the bus has closed
 		case <-time.After(lastLinesPatience):
 		}
 		return c.accountForLines(bus, printer, err)

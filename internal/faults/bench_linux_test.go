@@ -48,7 +48,7 @@ func BenchmarkPause(b *testing.B) {
 // BenchmarkCat has three members send 100-byte lines from a pipe, and print all to a pipe.
 // BenchmarkLibrary is the same group without the pipes.
 func BenchmarkCat(b *testing.B) {
-	const chunks, linesInChunk = 400, 10_000
+	const chunks, linesInChunk = 200, 10_000
 	chunk := []byte(strings.Repeat(strings.Repeat("x", 100)+"\n", linesInChunk))
 	lan := newLAN(b, 3)
 	var rates []float64
@@ -79,7 +79,7 @@ func BenchmarkLibrary(b *testing.B) {
 	for b.Loop() {
 		var members []*cmdtest.Process
 		for _, host := range lan.Hosts {
-			members = append(members, cmdtest.Command{Args: speedArgs("bench", "--json", "--duration", "2s"), Host: host}.Start(b))
+			members = append(members, cmdtest.Command{Args: speedArgs("bench", "--json", "--duration", "1s"), Host: host}.Start(b))
 		}
 		var rate float64
 		for _, m := range members {
