@@ -25,6 +25,10 @@ func (e *Engine) answerNACK(sender *peer, status *wire.Status, n *wire.NACK) {
 	}
 	o := e.output()
 	start := len(o.bytes)
+	// NACKs that piled up in the socket all come in one turn.
+	if limit = min(limit, 2*maxAnswer-start); limit <= 0 {
+		return
+	}
 	switch {
 	case n.Checkpoint:
 		e.sendCheckpoint(sender, n, false)
