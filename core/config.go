@@ -48,6 +48,10 @@ type Config struct {
 	// goes on only with a majority. All members give the same number. Zero makes an open
 	// group, which starts at once and goes on in each side of a partition.
 	Founders int
+	// Dir makes a quorum group durable. The member keeps its log and its votes in this
+	// directory, which is its alone, and a packet commits once a majority has synced it.
+	// Either every member has a Dir or none does.
+	Dir string
 	// MinSize is how many members an open group needs to go on after a failure: a number,
 	// MinSizeMajority or MinSizeAll. The strictest among the members'
 	// holds. The default is 1.
@@ -177,6 +181,10 @@ func (s *settings) checkNumbers() (err error) {
 	switch {
 	case s.MinSize != 0 && s.Founders != 0:
 		return badField("MinSize", "%w", errMinSizeInQuorumGroup)
+	case s.Dir != "" && s.Listen:
+		return badField("Dir", "a listener keeps nothing on disk")
+	case s.Dir != "" && s.Founders == 0:
+		return badField("Dir", "only a quorum group can be durable: set Founders (--founders)")
 	case s.FailTimeout < minFailTimeout:
 		return badField("FailTimeout", "%v is under the least of %v", s.FailTimeout, minFailTimeout)
 	case s.SlowTimeout < 0:

@@ -24,6 +24,7 @@ func (r *Ring) turn() {
 		r.port.log.add(n)
 	}
 	r.screenCandidates(out.Candidates)
+	r.store()
 
 	// Waking comes before sending, so that the application runs during the system call.
 	r.followStatus()

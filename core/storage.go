@@ -1,0 +1,122 @@
+package core
+
+import (
+	"sync"
+
+	"github.com/rmp/rmp/core/internal/disk"
+	"github.com/rmp/rmp/core/internal/engine"
+)
+
+const (
+	// spareLog is never trimmed, so that a restarted member can still bring others up to date.
+	spareLog = 16 << 20
+	// trimEvery is how many bytes are written between attempts to trim.
+	trimEvery = 4 << 20
+)
+
+// storage writes the engine's batches on a goroutine of its own, so that the ring never waits for the disk.
+type storage struct {
+	dir     *disk.Dir
+	batches chan *engine.Batch
+	users   sync.WaitGroup // of dir
+
+	// The ring's lock guards these.
+	write         func(*engine.Batch) error
+	busy          bool   // a batch is under way; otherwise the disk has the engine's whole log
+	commit        uint64 // as stored
+	written       int64
+	synced, grown broadcast // after each batch, and after each trimEvery bytes
+}
+
+// openDir restores the engine from Config.Dir.
+func (r *Ring) openDir() (err error) {
+	s := &r.storage
+	if s.dir, err = disk.Open(r.cfg.Dir, r.cfg.Group); err != nil {
+		return r.diskError(err)
+	}
+	if err := s.dir.Restore(r.engine); err != nil {
+		s.dir.Close()
+		return r.diskError(err)
+	}
+	s.batches, s.write, s.written = make(chan *engine.Batch, 1), s.dir.Write, s.dir.Size()
+	s.users.Go(r.writeBatches)
+	s.users.Go(r.trimLog)
+	return nil
+}
+
+// store is part of each turn.
+func (r *Ring) store() {
+	if b := r.engine.TakeBatch(); b != nil {
+		r.storage.busy = true
+		r.storage.batches <- b
+	}
+}
+
+func (r *Ring) writeBatches() {
+	s := &r.storage
+	for {
+		select {
+		case b := <-s.batches:
+			r.mu.Lock()
+			write := s.write
+			r.mu.Unlock()
+			r.stored(b, write(b))
+		case <-r.done:
+			return
+		}
+	}
+}
+
+// stored stops the ring if a write failed. Nothing is known of the file then, so the write is not tried again.
+func (r *Ring) stored(b *engine.Batch, err error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.stopForDisk(err); r.err != nil {
+		return
+	}
+	s, before := &r.storage, r.storage.written
+	for _, record := range b.Records {
+		s.written += int64(len(record.Bytes))
+	}
+	if s.written/trimEvery > before/trimEvery {
+		s.grown.send()
+	}
+	s.busy, s.commit = false, b.State.Commit
+	s.synced.send()
+	r.engine.Synced(r.now())
+	r.turn()
+}
+
+func (r *Ring) stopForDisk(err error) {
+	if err != nil && r.err == nil {
+		r.stop(r.diskError(err))
+	}
+}
+
+func (r *Ring) trimLog() {
+	s := &r.storage
+	for {
+		r.mu.Lock()
+		grown, commit := s.grown.next(), s.commit
+		r.mu.Unlock()
+		if s.dir.Size() >= spareLog+trimEvery {
+			err := s.dir.Trim(commit, spareLog)
+			r.mu.Lock()
+			r.stopForDisk(err)
+			r.mu.Unlock()
+		}
+		select {
+		case <-grown:
+		case <-r.done:
+			return
+		}
+	}
+}
+
+// close follows the ring's stop.
+func (s *storage) close() {
+	if s.dir != nil {
+		s.users.Wait()
+		s.dir.Close()
+	}
+}
