@@ -47,6 +47,7 @@ var configFields = strings.NewReplacer(
 	"bad config: Datagram:", "--datagram:",
 	"bad config: FailTimeout:", "--fail-timeout:",
 	"bad config: SlowTimeout:", "--slow-timeout:",
+	"bad config: AuthenticateOnly: it needs a Key", "--authenticate-only: it needs --key-file",
 	"bad config: Key: ", "",
 	"Peers (--peers)", "--peers",
 	"Key (--key-file)", "--key-file",

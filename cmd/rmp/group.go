@@ -57,6 +57,7 @@ func addGroupFlags(cmd *cobra.Command, life lifetime) *groupFlags {
 	flags.StringVar(&s.Name, "name", "", "this member's `NAME` in views (default random)")
 	flags.StringVar(&f.keyFile.path, "key-file", "", "`FILE` with the group's key, from rmp keygen; read again on SIGHUP")
 	flags.BoolVar(&s.Insecure, "insecure", false, "allow an address off loopback without a key")
+	flags.BoolVar(&s.AuthenticateOnly, "authenticate-only", false, "use the key against forgery, but leave packets readable")
 	flags.DurationVar(&f.timeout, "timeout", timeout, timeoutUsage)
 	flags.BoolVar(&f.json, "json", false, "print one JSON object per line")
 	flags.StringVar(&f.logLevel, "log-level", level, "log at `LEVEL`: debug, info, warn, error or off")
