@@ -15,8 +15,12 @@ import (
 	"github.com/rmp/rmp/messaging"
 )
 
-// lastLinesPatience is how long an interrupted cat waits for stdout to take what it has.
-const lastLinesPatience = time.Second
+const (
+	// lastLinesPatience is how long an interrupted cat waits for stdout to take what it has.
+	lastLinesPatience = time.Second
+	// stragglerPatience outlasts the default --slow-timeout.
+	stragglerPatience = time.Minute
+)
 
 type cat struct {
 	*groupFlags
@@ -100,7 +104,7 @@ func (c *cat) relay(ctx, gathering context.Context, bus *messaging.Bus, sub *mes
 		case <-printed: //nolint:errcheck // it only says that the bus has closed
 		case <-time.After(lastLinesPatience):
 		}
-		return c.accountForLines(bus, printer, err)
+		return c.accountForLines(bus.Stats(), printer, err)
 	}
 
 	sender := newLineSender(bus, messaging.Message{Subject: cmp.Or(c.subject, "cat"), QoS: c.qos})
@@ -130,10 +134,27 @@ func (c *cat) relay(ctx, gathering context.Context, bus *messaging.Bus, sub *mes
 			// The others may be counting on every line that was taken from stdin, so this
 			// waits for a slow group for longer than Close would.
 			sender.finish(ctx)
-			return c.accountForLines(bus, printer, cmp.Or(unlessInterrupted(ctx, bus.Flush(ctx)), bus.Close()))
+			flushed := unlessInterrupted(ctx, bus.Flush(ctx))
+			lines := bus.Stats()
+			c.awaitStragglers(ctx, bus)
+			return c.accountForLines(lines, printer, cmp.Or(flushed, bus.Close()))
 		case <-ctx.Done():
 			return leaveAndDrain()
 		}
+	}
+}
+
+// awaitStragglers returns once every member holds all that this one has printed. A line is
+// printed when a majority holds it, and that majority may be about to leave together.
+func (c *cat) awaitStragglers(ctx context.Context, bus *messaging.Bus) {
+	if c.listen || !bus.Group().Status().Quorum {
+		return
+	}
+	limited, cancel := context.WithTimeout(ctx, stragglerPatience)
+	defer cancel()
+	err := bus.Send(limited, messaging.Message{Subject: messaging.ReservedPrefix + "cat.leaving", QoS: core.TotallyResilient})
+	if err != nil && ctx.Err() == nil {
+		c.log.Warn("leaving, though some members may lack the last lines", "error", err)
 	}
 }
 
@@ -154,8 +175,7 @@ func (c *cat) warnOfDoubts(ctx context.Context, bus *messaging.Bus) {
 
 // accountForLines fails if a line that was sent is still in doubt after leaving. A line that
 // came back at a resilient QoS has reached everyone, whatever was thought before.
-func (c *cat) accountForLines(bus *messaging.Bus, printer *linePrinter, leaving error) error {
-	stats := bus.Stats()
+func (c *cat) accountForLines(stats messaging.Stats, printer *linePrinter, leaving error) error {
 	switch {
 	case printer.own.Load() == stats.Sent && c.qos.AtLeast(core.MajorityResilient):
 		return nil
