@@ -1,0 +1,136 @@
+package replicated
+
+import (
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/rmp/rmp/membership"
+	"github.com/rmp/rmp/replicated/internal/control"
+	"github.com/rmp/rmp/replicated/internal/spool"
+)
+
+// MachineStats is what an operator would watch of a replica. Its lists are of members' names, sorted.
+type MachineStats struct {
+	// Applied is the Position of the last entry applied here.
+	Applied uint64
+	// Current is false while this replica is catching up.
+	Current bool
+	// Missing are in the view without a working replica. They vote, but keep none of this machine's state, so
+	// each is one failure fewer that the state survives.
+	Missing []string
+	// Mismatched run another [Config.Kind] of machine under this name.
+	Mismatched []string
+	// Diverged had another digest than this replica at the last check.
+	Diverged []string
+}
+
+// Stats describes the replica now.
+func (m *Machine) Stats() MachineStats {
+	s := MachineStats{Applied: m.replica.shownEntries.Load(), Current: m.current.Load() && m.life.Err() == nil}
+	p := &m.peers
+	members := m.bus.Group().View().Members
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, member := range members {
+		switch peer, running := p.running[member.ID]; {
+		case member.ID == m.self.ID:
+		case !running:
+			s.Missing = append(s.Missing, member.Name)
+		case peer.kind != m.cfg.Kind:
+			s.Mismatched = append(s.Mismatched, member.Name)
+		case peer.diverged:
+			s.Diverged = append(s.Diverged, member.Name)
+		}
+	}
+	for _, names := range [][]string{s.Missing, s.Mismatched, s.Diverged} {
+		slices.Sort(names)
+	}
+	return s
+}
+
+// peers is what a replica knows of the others. None of it is replicated state.
+type peers struct {
+	mu        sync.Mutex
+	changed   chan struct{} // closed at each change
+	view      *membership.View
+	running   map[membership.MemberID]peer
+	after     uint64 // this replica answers the checks after this position
+	checks    []*check
+	lastCheck uint64
+	hashing   int
+	hashTime  time.Duration // of the last digest
+	resets    int
+}
+
+type peer struct {
+	kind     string
+	after    uint64
+	diverged bool
+}
+
+func (p *peers) init() {
+	p.changed, p.running = make(chan struct{}), map[membership.MemberID]peer{}
+}
+
+// change makes one under the lock, and wakes those who wait for one.
+func (p *peers) change(do func()) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	do()
+	close(p.changed)
+	p.changed = make(chan struct{})
+}
+
+// reset forgets what may have been overtaken during a gap. A hello makes the others speak again.
+func (p *peers) reset() {
+	p.change(func() {
+		clear(p.running)
+		p.checks, p.view = nil, nil
+		p.resets++
+	})
+}
+
+func (p *peers) answerAfter(position uint64) { p.change(func() { p.after = position }) }
+
+// changeView reports that a member has come, who may have forgotten this replica, or been forgotten by it.
+func (p *peers) changeView(view *membership.View) (grew bool) {
+	p.change(func() {
+		grew = p.view != nil && slices.ContainsFunc(view.Members, func(m membership.Member) bool { return !inView(p.view, m.ID) })
+		p.view = view
+		maps.DeleteFunc(p.running, func(id membership.MemberID, _ peer) bool { return !inView(view, id) })
+	})
+	return grew
+}
+
+func inView(view *membership.View, id membership.MemberID) bool {
+	_, ok := view.Member(id)
+	return ok
+}
+
+func (m *Machine) sayHere() {
+	m.tell(&control.Notice{Type: control.Notice_TYPE_HERE, Kind: m.cfg.Kind, Position: m.peers.after})
+}
+
+// hear takes a notice. It is fresh if the state is exactly at its position.
+func (m *Machine) hear(ev *spool.Event, n *control.Notice, fresh bool) {
+	p := &m.peers
+	switch n.Type {
+	case control.Notice_TYPE_HELLO:
+		m.sayHere()
+		fallthrough
+	case control.Notice_TYPE_GOODBYE:
+		p.change(func() { delete(p.running, ev.Sender) })
+	case control.Notice_TYPE_HERE:
+		p.change(func() {
+			p.running[ev.Sender] = peer{kind: n.Kind, after: n.Position, diverged: p.running[ev.Sender].diverged}
+		})
+	case control.Notice_TYPE_CHECK:
+		if fresh {
+			m.beginCheck(ev, n)
+		}
+	case control.Notice_TYPE_DIGEST:
+		m.takeDigest(ev, n)
+	}
+}
