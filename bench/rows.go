@@ -134,7 +134,9 @@ func allRows() []row {
 	add("stream/rmp-to-1", rmpStreams, transfer, members(2), encrypted, shaped)
 	add("stream/rmp-to-7", rmpStreams, transfer, members(8), encrypted, shaped)
 
+	add("store/rmp", rmpStore, calls(writers))
 	add("store/jetstream", jetStreamKV, calls(writers))
+	add("store/rmp-client", rmpStore, calls(writers), outside)
 	add("store/jetstream-client", jetStreamKV, calls(writers), outside)
 	add("store/etcd-unsynced", etcd, calls(writers), outside)
 	add("disk/etcd", etcd, calls(writers), outside, durable)

@@ -26,6 +26,7 @@ var (
 	rmpRPC       = system{name: "rmp-rpc", ours: true}
 	rmpRPCDirect = system{name: "rmp-rpc-direct", ours: true}
 	rmpStreams   = system{name: "rmp-streams", ours: true}
+	rmpStore     = system{name: "rmp-store", ours: true}
 
 	// With more processes than cores, Go peers run fastest on one thread each.
 	tuned = []string{"GOMAXPROCS=1", "GOGC=400"}

@@ -41,6 +41,8 @@ var comparisons = []comparison{
 	{"A stream to 7 against a stream to 1", seconds, "stream/rmp-to-7", "stream/rmp-to-1", atMost(1.1)},
 	{"A client's call, ordered in the log", p50, "rpc/rmp", "rpc/nats", atMost(1)},
 	{"A client's call, Direct", p50, "rpc/rmp-direct", "rpc/nats", atMost(1)},
+	{"Store in memory, writers in process", perSecond, "store/rmp", "store/jetstream", atLeast(10)},
+	{"Store in memory, from a client", perSecond, "store/rmp-client", "store/jetstream-client", atLeast(3)},
 	// Counted over the whole process, so a handful for the measuring itself are in it.
 	{"No allocation per message", allocs, "1KiB/rmp", "", under(0.01)},
 	{"Memory under load", memory, everyRMPRow, "", under(100)},

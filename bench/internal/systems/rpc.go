@@ -18,18 +18,14 @@ func openRPC(to rpc.Target) member.Open {
 			echo := func(_ context.Context, req *rpc.Request) ([]byte, error) { return req.Body, nil }
 			return member.Node{Counters: countersOf(bus)}, rpc.NewServer(bus).Handle(ctx, rpc.Method{Name: subject}, echo)
 		}
-		client, err := dial(ctx, spec)
+		cfg, err := rmpConfig(spec)
+		if err != nil {
+			return member.Node{}, err
+		}
+		client, err := rpc.Dial(ctx, cfg)
 		return member.Node{Call: func(_ string, request []byte) error {
 			reply, err := client.Call(ctx, subject, request, rpc.Options{To: to})
 			return member.CheckEcho(request, reply, err)
 		}}, err
 	}
-}
-
-func dial(ctx context.Context, spec member.Spec) (*rpc.Client, error) {
-	cfg, err := rmpConfig(spec)
-	if err != nil {
-		return nil, err
-	}
-	return rpc.Dial(ctx, cfg)
 }

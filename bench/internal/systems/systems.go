@@ -14,6 +14,7 @@ var All = map[string]member.Open{
 	"rmp-rpc":        openRPC(rpc.One),
 	"rmp-rpc-direct": openRPC(rpc.Direct),
 	"rmp-streams":    openStreams,
+	"rmp-store":      openStore,
 	"udp":            openUDP,
 	"udp-echo":       openUDPEcho,
 	"raft":           openRaft(func() raft.LogStore { return &raftLog{} }),
