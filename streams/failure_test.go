@@ -98,6 +98,14 @@ func TestAReaderThatStopsFailsTheSend(t *testing.T) {
 		l.wantReadError(r, context.DeadlineExceeded)
 		wantError(l, (<-done).err, ErrIncomplete, "deadline")
 
+		done = l.send(0, to, Object{Name: "x"}, anyBytes{}, slowly)
+		ctx, cancel := context.WithCancelCause(l.Context())
+		r, err = l.next(1).Accept(ctx)
+		cancel(io.EOF) // as an errgroup might
+		must(l, err)
+		l.wantReadError(r, io.ErrUnexpectedEOF)
+		wantError(l, (<-done).err, ErrIncomplete)
+
 		done = l.send(0, to, Object{Name: "never answered"}, anyBytes{}, Options{Timeout: time.Second})
 		wantError(l, (<-done).err, ErrStalled)
 	})

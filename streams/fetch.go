@@ -120,7 +120,7 @@ type contextReader struct {
 
 func (r contextReader) Read(p []byte) (int, error) {
 	if r.ctx.Err() != nil {
-		return 0, context.Cause(r.ctx)
+		return 0, readError(r.ctx)
 	}
 	return r.Reader.Read(p)
 }

@@ -52,9 +52,10 @@ func (r *Reader) Read(p []byte) (int, error) {
 // WriteTo implements [io.WriterTo], which saves [io.Copy] a copy. Nil means that the object is verified.
 func (r *Reader) WriteTo(w io.Writer) (total int64, err error) {
 	for {
-		if err := r.fill(); errors.Is(err, io.EOF) {
-			return total, nil
-		} else if err != nil {
+		if err := r.fill(); err != nil {
+			if r.verified.Load() {
+				err = nil
+			}
 			return total, err
 		}
 		n, err := w.Write(r.unread)
@@ -88,7 +89,7 @@ func (r *Reader) Abort(cause error) {
 func (r *Reader) fill() error {
 	for r.err == nil {
 		if r.in.ctx.Err() != nil {
-			r.err = context.Cause(r.in.ctx)
+			r.err = readError(r.in.ctx)
 			break
 		}
 		if r.limit-r.cost <= r.window*3/4 || time.Since(r.grantedAt) >= progressInterval {
@@ -99,10 +100,19 @@ func (r *Reader) fill() error {
 		}
 		if r.err = r.advance(); r.err != nil && !r.verified.Load() {
 			r.in.cancel(r.err)
-			r.err = context.Cause(r.in.ctx)
+			r.err = readError(r.in.ctx)
 		}
 	}
 	return r.err
+}
+
+// readError says why ctx ended. Its cause is the caller's choice, and must never pass for the end of an object.
+func readError(ctx context.Context) error {
+	cause := context.Cause(ctx)
+	if errors.Is(cause, io.EOF) {
+		return io.ErrUnexpectedEOF
+	}
+	return cause
 }
 
 func (r *Reader) grant() {

@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"errors"
+	"os"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -40,6 +41,9 @@ missed, it fetches from the other receivers.`,
 func (r *recv) run(ctx context.Context, group, dir string) error {
 	cfg, err := r.config(group)
 	if err != nil {
+		return err
+	}
+	if err := os.MkdirAll(dir, 0o777); err != nil { // before any sender counts on this member
 		return err
 	}
 	bars := newProgress(r.log)
