@@ -1,0 +1,86 @@
+// Command nats puts a group within reach of NATS clients. It needs a server: start nats-server,
+// or set NATS_URL.
+package main
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+	"log"
+	"os"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/rmp/rmp/bridge"
+	"github.com/rmp/rmp/membership"
+	"github.com/rmp/rmp/messaging"
+	"github.com/rmp/rmp/rpc"
+)
+
+func main() {
+	ctx, cancel := context.WithTimeout(context.Background(), 30*time.Second)
+	err := run(ctx, membership.Config{Group: "shop"}, cmp.Or(os.Getenv("NATS_URL"), nats.DefaultURL), os.Stdout)
+	if cancel(); err != nil {
+		log.Fatal(err)
+	}
+}
+
+func run(ctx context.Context, cfg membership.Config, url string, out io.Writer) error {
+	nc, err := nats.Connect(url, nats.MaxReconnects(-1))
+	if err != nil {
+		return err
+	}
+	defer nc.Close()
+
+	cfg.Name = "till"
+	bus, err := messaging.Join(ctx, cfg)
+	if err != nil {
+		return err
+	}
+	defer bus.Close()
+
+	shout := func(_ context.Context, req *rpc.Request) ([]byte, error) { return bytes.ToUpper(req.Body), nil }
+	if err := rpc.NewServer(bus).Handle(ctx, rpc.Method{Name: "shout"}, shout); err != nil {
+		return err
+	}
+
+	b, err := bridge.Start(ctx, bus, nc, bridge.Config{})
+	if err != nil {
+		return err
+	}
+	defer b.Close()
+	return beAClient(ctx, url, out)
+}
+
+// beAClient uses nothing of rmp, so it could be in any language.
+func beAClient(ctx context.Context, url string, out io.Writer) error {
+	nc, err := nats.Connect(url)
+	if err != nil {
+		return err
+	}
+	defer nc.Close()
+
+	orders, err := nc.SubscribeSync("rmp.shop.msg.orders.*")
+	if err != nil {
+		return err
+	}
+	// The reply comes once the group has committed the message.
+	if _, err := nc.RequestWithContext(ctx, "rmp.shop.pub.orders.new", []byte("two teas")); err != nil {
+		return err
+	}
+	order, err := orders.NextMsgWithContext(ctx)
+	if err != nil {
+		return err
+	}
+	fmt.Fprintf(out, "%s: %q, through %s\n", order.Subject, order.Data, order.Header.Get("Rmp-Sender"))
+
+	reply, err := nc.RequestWithContext(ctx, "rmp.shop.rpc.shout", order.Data)
+	if err != nil {
+		return err
+	}
+	fmt.Fprintf(out, "shout: %q\n", reply.Data)
+	return nil
+}

@@ -1,0 +1,25 @@
+package main
+
+import (
+	"strings"
+	"testing"
+
+	natstest "github.com/nats-io/nats-server/v2/test"
+
+	"github.com/rmp/rmp/core/memnet"
+	"github.com/rmp/rmp/internal/ringtest"
+	"github.com/rmp/rmp/membership"
+)
+
+func TestAClientPublishesSubscribesAndCalls(t *testing.T) {
+	server := natstest.RunRandClientPortServer()
+	defer server.Shutdown()
+	const want = `rmp.shop.msg.orders.new: "two teas", through till
+shout: "TWO TEAS"
+`
+	var out strings.Builder
+	err := run(ringtest.Soon(t), membership.Config{Group: "shop", Network: memnet.New(1)}, server.ClientURL(), &out)
+	if err != nil || out.String() != want {
+		t.Errorf("run = %v, after printing:\n%s", err, &out)
+	}
+}
