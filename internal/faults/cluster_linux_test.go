@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
 	"time"
 
@@ -187,7 +188,7 @@ func (c *cluster) finish() {
 	}
 	c.awaitGoal(goal, living)
 	for _, m := range living {
-		m.Stop()
+		c.stop(m, goal[m])
 	}
 	var histories []history
 	for _, m := range c.members {
@@ -197,4 +198,29 @@ func (c *cluster) finish() {
 	if err := checkHistories(histories); err != nil {
 		c.t.Fatalf("%v\n%s", err, c.describe())
 	}
+}
+
+// stop expects a clean exit. A member whose own lines fell in one of its gaps may not know
+// that they were delivered, and may exit saying so.
+func (c *cluster) stop(m *member, written int) {
+	c.t.Helper()
+	printed := 0
+	c.locked(func() {
+		for _, r := range slices.Concat(m.history.stretches...) {
+			if r.sender == m.sender {
+				printed += r.count
+			}
+		}
+	})
+	m.Send(syscall.SIGTERM)
+	select {
+	case <-m.Exited():
+	case <-time.After(cmdtest.Patience):
+	}
+	status := 0
+	if printed < written && strings.Contains(m.Stderr.String(), "rmp cat: ") {
+		status = 1
+		m.AwaitStderr("since this member was cut off")
+	}
+	m.Wait(status)
 }
