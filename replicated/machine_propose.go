@@ -42,7 +42,7 @@ func (m *Machine) Propose(ctx context.Context, data []byte) ([]byte, error) {
 }
 
 func (m *Machine) proposeOnce(ctx context.Context, data []byte) (out outcome) {
-	p := proposals.Get().(*proposal)
+	p := m.proposer.pool.Get().(*proposal)
 	if m.proposer.enqueue(p, data) {
 		nudge(m.wake)
 	}
@@ -58,7 +58,7 @@ func (m *Machine) proposeOnce(ctx context.Context, data []byte) (out outcome) {
 			return outcome{err: maybeApplied(m.explain(ctx.Err()))}
 		}
 	}
-	proposals.Put(p)
+	m.proposer.pool.Put(p)
 	return out
 }
 
@@ -72,8 +72,6 @@ type outcome struct {
 	err    error
 }
 
-var proposals = sync.Pool{New: func() any { return &proposal{settled: make(chan outcome, 1)} }}
-
 // sentChunk is kept until it has been applied.
 type sentChunk struct {
 	number uint64
@@ -84,6 +82,7 @@ type sentChunk struct {
 // proposer is this replica's session.
 type proposer struct {
 	chunkLimit int
+	pool       sync.Pool // of proposals; not global, as a channel cannot leave its synctest bubble
 
 	mu        sync.Mutex
 	header    chunk.Header // of the last chunk made
@@ -101,6 +100,7 @@ type proposer struct {
 
 func (p *proposer) init(room int) {
 	p.chunkLimit, p.header.Session = room-frameOverhead, rand.Uint64()
+	p.pool.New = func() any { return &proposal{settled: make(chan outcome, 1)} }
 }
 
 // enqueue reports that the sender needs waking.
