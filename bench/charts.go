@@ -26,6 +26,7 @@ var charts = []chart{
 	{"rpc", p50, "A client's call: median µs (less is better)"},
 	{"store", perSecond, "Writes a second in memory, 64 writers"},
 	{"disk", perSecond, "Synced writes a second, 64 writers"},
+	{"bridge", perSecond, "100-byte messages a second, through the bridge and through NATS alone"},
 	{"kill", pause, "Pause after kill -9, in ms (less is better)"},
 	{"silence", pause, "Pause after a silent failure, in ms (less is better)"},
 }

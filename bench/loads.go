@@ -58,7 +58,7 @@ func throughput(t *trial) (figures, error) {
 		return nil, err
 	}
 	got := figures{perSecond: e.rate, megabytes: e.rate * float64(t.Size) / 1e6}
-	if t.system.ours {
+	if t.system.ours && !t.system.peersOutside {
 		got[allocs] = e.allocs
 	}
 	return got, t.noteMemory(got)
@@ -130,7 +130,7 @@ func idle(t *trial) (figures, error) {
 func calls(workers int) load {
 	return func(t *trial) (figures, error) {
 		caller := t.senders()[0]
-		if t.Outside && t.processes[t.members].role.Sends {
+		if t.Outside > 0 && t.processes[t.members].role.Sends {
 			caller = t.members
 		}
 		got := figures{}

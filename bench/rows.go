@@ -45,7 +45,7 @@ func allSend(r *row)                   { r.allSend = true }
 func unicast(r *row)                   { r.Unicast = true }
 func encrypted(r *row)                 { r.Encrypted = true }
 func durable(r *row)                   { r.Durable = true }
-func outside(r *row)                   { r.Outside = true }
+func outside(r *row)                   { r.Outside++ }
 func split(r *row)                     { r.network = (*netns.LAN).SplitOffload }
 func shaped(r *row)                    { r.network = func(l *netns.LAN) error { return l.Shape(gigabit) } }
 func lossy(r *row)                     { r.network = func(l *netns.LAN) error { return l.SetLoss(0.01) } }
@@ -57,8 +57,8 @@ func allRows() []row {
 		rows = append(rows, newRow(name, sys, l, tweaks...))
 	}
 	addOthers := func(group string, l load, tweaks ...tweak) {
-		add(group+"/corosync-knet", corosync, l, append(tweaks, unicast)...)
-		add(group+"/corosync-multicast", corosync, l, tweaks...)
+		add(group+"/corosync-knet", corosync, l, append(tweaks, allSend, unicast)...)
+		add(group+"/corosync-multicast", corosync, l, append(tweaks, allSend)...)
 		add(group+"/jetstream", jetStream, l, tweaks...)
 		add(group+"/nats", nats, l, append(tweaks, outside, promises(order.PerSender))...)
 	}
@@ -139,9 +139,12 @@ func allRows() []row {
 	add("store/rmp-client", rmpStore, calls(writers), outside)
 	add("store/jetstream-client", jetStreamKV, calls(writers), outside)
 	add("store/etcd-unsynced", etcd, calls(writers), outside)
+	add("disk/rmp", rmpStore, calls(writers), outside, durable)
 	add("disk/etcd", etcd, calls(writers), outside, durable)
 	add("disk/jetstream", jetStreamKV, calls(writers), outside, durable)
 
+	add("bridge/rmp-in", rmpBridgeIn, throughput, outside, outside)
+	add("bridge/rmp-out", rmpBridgeOut, throughput, outside, outside)
 	add("bridge/nats-alone", natsPair, throughput, members(2), outside)
 	return rows
 }

@@ -11,9 +11,10 @@ import (
 
 // system is how the driver starts rmp or a peer.
 type system struct {
-	name string // in systems.All, or in its own program
-	ours bool
-	env  []string
+	name         string // in systems.All, or in its own program
+	ours         bool
+	env          []string
+	peersOutside bool // of ours, the outside hosts run NATS
 
 	// A system that would burden this program's build has one of its own.
 	source string
@@ -27,6 +28,8 @@ var (
 	rmpRPCDirect = system{name: "rmp-rpc-direct", ours: true}
 	rmpStreams   = system{name: "rmp-streams", ours: true}
 	rmpStore     = system{name: "rmp-store", ours: true}
+	rmpBridgeIn  = system{name: "rmp-bridge-in", ours: true, peersOutside: true}
+	rmpBridgeOut = system{name: "rmp-bridge-out", ours: true, peersOutside: true}
 
 	// With more processes than cores, Go peers run fastest on one thread each.
 	tuned = []string{"GOMAXPROCS=1", "GOGC=400"}

@@ -43,6 +43,9 @@ var comparisons = []comparison{
 	{"A client's call, Direct", p50, "rpc/rmp-direct", "rpc/nats", atMost(1)},
 	{"Store in memory, writers in process", perSecond, "store/rmp", "store/jetstream", atLeast(10)},
 	{"Store in memory, from a client", perSecond, "store/rmp-client", "store/jetstream-client", atLeast(3)},
+	{"Store on disk, from a client, both syncing", perSecond, "disk/rmp", "disk/etcd", atLeast(3)},
+	{"Bridge into the group; NATS one to one", perSecond, "bridge/rmp-in", "bridge/nats-alone", atLeast(0.5)},
+	{"Bridge out of the group; NATS one to one", perSecond, "bridge/rmp-out", "bridge/nats-alone", atLeast(0.5)},
 	// Counted over the whole process, so a handful for the measuring itself are in it.
 	{"No allocation per message", allocs, "1KiB/rmp", "", under(0.01)},
 	{"Memory under load", memory, everyRMPRow, "", under(100)},

@@ -22,16 +22,12 @@ type trial struct {
 }
 
 func measure(r row, program string, s settings) (figures, error) {
-	hosts := r.members
-	if r.Outside {
-		hosts++
-	}
 	dir, err := os.MkdirTemp(s.dir, "trial-")
 	if err != nil {
 		return nil, err
 	}
 	defer os.RemoveAll(dir)
-	lan, err := netns.NewLAN(hosts)
+	lan, err := netns.NewLAN(r.members + r.Outside)
 	if err != nil {
 		return nil, err
 	}
@@ -59,7 +55,7 @@ func (t *trial) start(program, dir string) error {
 		if t.system.mounts {
 			cmd.SysProcAttr = ownMounts()
 		}
-		p, err := startProcess(host, cmd, spec, t.system.environment(t.settings))
+		p, err := startProcess(host, cmd, spec, t.systemOf(i).environment(t.settings))
 		if err != nil {
 			return err
 		}
@@ -74,6 +70,14 @@ func (t *trial) start(program, dir string) error {
 		t.processes[i].role = r.Role
 	}
 	return err
+}
+
+// systemOf says whose settings a process runs with.
+func (t *trial) systemOf(index int) system {
+	if t.system.peersOutside && index >= t.members {
+		return nats
+	}
+	return t.system
 }
 
 func (t *trial) close() {
@@ -158,10 +162,10 @@ func (t *trial) profiled(f func() error) error {
 // noteMemory adds the peak of the largest process. A peer's would say little, since its
 // collector is tuned for speed.
 func (t *trial) noteMemory(got figures) error {
-	if !t.system.ours {
-		return nil
-	}
-	for _, p := range t.processes {
+	for i, p := range t.processes {
+		if !t.systemOf(i).ours {
+			continue
+		}
 		peak, err := p.peakMemory()
 		if err != nil {
 			return err

@@ -19,7 +19,7 @@ type Options struct {
 	Unicast   bool
 	Encrypted bool
 	Durable   bool
-	Outside   bool // there is a further host, for a client or a broker
+	Outside   int // further hosts, for a client or a broker
 }
 
 // Spec tells a process what to be.
@@ -27,13 +27,13 @@ type Spec struct {
 	Options
 	System  string
 	Index   int
-	Members int          // the first so many hosts; any after them is outside the group
+	Members int          // the first so many hosts; any after them are outside the group
 	Hosts   []netip.Addr // by index
 	Secret  string       // a key that all share
 	Dir     string       // an empty directory of its own
 }
 
-// IsOutside reports whether this process is the client or the broker.
+// IsOutside reports whether this process is a client or a broker.
 func (s Spec) IsOutside() bool { return s.Index >= s.Members }
 
 // Addr is a port on a host.

@@ -41,10 +41,10 @@ func subscribeNATS(conn *nats.Conn, subject string, handle nats.MsgHandler) erro
 	return errors.Join(sub.SetPendingLimits(-1, -1), conn.Flush())
 }
 
-// withBroker runs one server on the outside host, and connects the members to it.
-func withBroker(open func(*nats.Conn, member.Spec, member.Deliver) (member.Node, error)) member.Open {
-	return func(_ context.Context, spec member.Spec, deliver member.Deliver) (member.Node, error) {
-		if spec.IsOutside() {
+// withBroker runs one server on the first outside host, and connects the others to it.
+func withBroker(open func(context.Context, *nats.Conn, member.Spec, member.Deliver) (member.Node, error)) member.Open {
+	return func(ctx context.Context, spec member.Spec, deliver member.Deliver) (member.Node, error) {
+		if spec.Index == spec.Members {
 			_, err := serveNATS(spec, &server.Options{})
 			return member.Node{}, err
 		}
@@ -52,7 +52,7 @@ func withBroker(open func(*nats.Conn, member.Spec, member.Deliver) (member.Node,
 		if err != nil {
 			return member.Node{}, err
 		}
-		return open(conn, spec, deliver)
+		return open(ctx, conn, spec, deliver)
 	}
 }
 
@@ -61,22 +61,22 @@ func natsPublisher(conn *nats.Conn, subject string) member.Node {
 }
 
 // openNATS has every member subscribe.
-func openNATS(conn *nats.Conn, _ member.Spec, deliver member.Deliver) (member.Node, error) {
+func openNATS(_ context.Context, conn *nats.Conn, _ member.Spec, deliver member.Deliver) (member.Node, error) {
 	node := natsPublisher(conn, subject)
 	node.Receives = true
 	return node, subscribeNATS(conn, subject, func(m *nats.Msg) { deliver(m.Data) })
 }
 
 // openNATSPair has the first member publish, and the other subscribe.
-func openNATSPair(conn *nats.Conn, spec member.Spec, deliver member.Deliver) (member.Node, error) {
+func openNATSPair(ctx context.Context, conn *nats.Conn, spec member.Spec, deliver member.Deliver) (member.Node, error) {
 	if spec.Index == 0 {
 		return natsPublisher(conn, subject), nil
 	}
-	return openNATS(conn, spec, deliver)
+	return openNATS(ctx, conn, spec, deliver)
 }
 
 // openNATSRequest has the first member call, and the other echo.
-func openNATSRequest(conn *nats.Conn, spec member.Spec, _ member.Deliver) (member.Node, error) {
+func openNATSRequest(_ context.Context, conn *nats.Conn, spec member.Spec, _ member.Deliver) (member.Node, error) {
 	if spec.Index > 0 {
 		return member.Node{}, subscribeNATS(conn, subject, func(m *nats.Msg) {
 			if err := m.Respond(m.Data); err != nil {

@@ -28,6 +28,9 @@ func rmpConfig(spec member.Spec) (cfg membership.Config, err error) {
 	if spec.Unicast {
 		cfg.Peers = spec.MemberAddrs("", rmpPort)
 	}
+	if spec.Durable && !spec.IsOutside() {
+		cfg.Dir = spec.Dir
+	}
 	if spec.Encrypted {
 		cfg.Key, err = core.ParseKey(spec.Secret)
 	}

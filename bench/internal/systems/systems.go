@@ -15,6 +15,8 @@ var All = map[string]member.Open{
 	"rmp-rpc-direct": openRPC(rpc.Direct),
 	"rmp-streams":    openStreams,
 	"rmp-store":      openStore,
+	"rmp-bridge-in":  withBroker(openBridgeIn),
+	"rmp-bridge-out": withBroker(openBridgeOut),
 	"udp":            openUDP,
 	"udp-echo":       openUDPEcho,
 	"raft":           openRaft(func() raft.LogStore { return &raftLog{} }),
