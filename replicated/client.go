@@ -64,7 +64,7 @@ func (c *storeClient) call(ctx context.Context, method string, body []byte) ([]b
 	case errors.Is(err, rpc.ErrClosed):
 		return nil, finalError{fmt.Errorf("%w: %w", ErrClosed, err)}
 	case errors.Is(err, rpc.ErrNotRun):
-		return nil, fmt.Errorf("%w: %w", ErrRejected, err)
+		return nil, notApplied(err)
 	}
 	return nil, err
 }

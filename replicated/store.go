@@ -31,7 +31,6 @@ type storeHandle struct {
 	life    context.Context // ends with why the store is closed
 	end     context.CancelCauseFunc
 	workers sync.WaitGroup
-	closing sync.Once
 }
 
 // storeBackend is a replica in this process, or a way to reach one.
@@ -42,6 +41,7 @@ type storeBackend interface {
 	query(ctx context.Context, q *kvquery.Query) (*kvquery.Answer, error)
 	// explain returns the error of a context that has ended, with whatever is known to be wrong.
 	explain(ended context.Context) error
+	// close may be called more than once.
 	close() error
 }
 
@@ -49,6 +49,12 @@ type storeBackend interface {
 type finalError struct{ error }
 
 func (e finalError) Unwrap() error { return e.error }
+
+// storeClosed is ErrClosed, without its claim that the whole group is.
+type storeClosed struct{}
+
+func (storeClosed) Error() string { return "the store is closed" }
+func (storeClosed) Unwrap() error { return ErrClosed }
 
 func newStore(backend storeBackend) *Store {
 	s := &Store{storeHandle: &storeHandle{backend: backend}}
@@ -59,13 +65,10 @@ func newStore(backend storeBackend) *Store {
 
 // Close ends the calls under way and, on a member, stops the replica. It leaves the bus open. Leases are
 // no longer renewed, and run out.
-func (s *Store) Close() (err error) {
-	s.closing.Do(func() {
-		s.end(ErrClosed)
-		s.workers.Wait()
-		err = s.backend.close()
-	})
-	return err
+func (s *Store) Close() error {
+	s.end(storeClosed{})
+	s.workers.Wait()
+	return s.backend.close()
 }
 
 // Done is closed when the store is closed, or its replica has stopped.

@@ -28,19 +28,12 @@ func (r *storeReplica) keepTime() {
 		}
 		select {
 		case <-timer.C:
-			if _, err := r.propose(r.life, kv.Tick(clock.Ticks, time.Since(since))); err != nil {
-				r.rest(minTick) // a later tick covers this one's time as well
+			if _, err := r.machine.Propose(r.life, kv.Tick(clock.Ticks, time.Since(since))); err != nil {
+				pause(r.life, minTick) // a later tick covers this one's time as well
 			}
 		case <-m.clockChanged:
 		case <-r.life.Done():
 			return
 		}
-	}
-}
-
-func (r *storeReplica) rest(d time.Duration) {
-	select {
-	case <-time.After(d):
-	case <-r.life.Done():
 	}
 }

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"math"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/rmp/rmp/replicated/internal/kv"
@@ -23,56 +22,52 @@ const (
 	pollTime      = 20 * time.Second
 	pollRevisions = 1000
 	pollBytes     = 1 << 20
-
-	maxListings = 256
-	listingLife = time.Minute
 )
 
 // answer reads this replica. The answer's values are the replica's own.
 func (r *storeReplica) answer(ctx context.Context, q *kvquery.Query) (*kvquery.Answer, error) {
-	if !q.Local || r.behind(q) {
-		if err := r.catchUp(ctx); err != nil {
-			return nil, err
-		}
-	}
-	if q.Kind == kvquery.Query_KIND_CHANGES {
+	switch q.Kind {
+	case kvquery.Query_KIND_STATS:
+		return r.read(ctx, q, countObjects)
+	case kvquery.Query_KIND_GET:
+		return r.read(ctx, q, getObjects)
+	case kvquery.Query_KIND_LIST:
+		return r.read(ctx, q, r.list)
+	case kvquery.Query_KIND_CHANGES:
 		return r.poll(ctx, q)
 	}
-	m := r.contents
+	return nil, fmt.Errorf("this member does not know query %d", q.Kind)
+}
+
+// read has fill complete an answer. Even a local query first catches up if the asker has seen more than this replica.
+func (r *storeReplica) read(ctx context.Context, q *kvquery.Query, fill func(*kv.State, *kvquery.Query, *kvquery.Answer)) (a *kvquery.Answer, err error) {
+	m, current := r.contents, false
 	lock := m.mu.RLocker()
 	if q.Listing != 0 && q.Revision == 0 {
 		lock = &m.mu // keeping a revision counts as a change
 	}
-	lock.Lock()
-	defer lock.Unlock()
-	a := m.blankAnswer()
-	switch q.Kind {
-	case kvquery.Query_KIND_STATS:
-		s := m.state.Stats()
-		a.Stats = &kvquery.Stats{Objects: int64(s.Objects), Bytes: int64(s.Bytes), Leases: int64(s.Leases), Sessions: int64(s.Sessions)}
-	case kvquery.Query_KIND_GET:
-		getObjects(m.state.View(), q, a)
-	case kvquery.Query_KIND_LIST:
-		r.list(q, a)
-	default:
-		return nil, fmt.Errorf("this member does not know query %d", q.Kind)
+	look := func() {
+		lock.Lock()
+		defer lock.Unlock()
+		if s := m.state; current || q.Revision <= s.Revision() && !foreign(s, q) {
+			a = &kvquery.Answer{Origin: s.Origin(), Revision: s.Revision(), Forgotten: s.Forgotten()}
+			fill(s, q, a)
+		}
 	}
-	return a, nil
+	if !q.Local || r.machine.ReadLocal(look) != nil || a == nil {
+		current = true
+		err = r.machine.Read(ctx, look)
+	}
+	return a, err
 }
 
-// behind reports that the asker has seen more than this replica has.
-func (r *storeReplica) behind(q *kvquery.Query) bool {
-	r.contents.mu.RLock()
-	defer r.contents.mu.RUnlock()
-	return q.Revision > r.contents.state.Revision() || r.contents.foreign(q)
+func foreign(state *kv.State, q *kvquery.Query) bool {
+	return q.Origin != 0 && q.Origin != state.Origin()
 }
 
-func (m *storeContents) foreign(q *kvquery.Query) bool {
-	return q.Origin != 0 && q.Origin != m.state.Origin()
-}
-
-func (m *storeContents) blankAnswer() *kvquery.Answer {
-	return &kvquery.Answer{Origin: m.state.Origin(), Revision: m.state.Revision(), Forgotten: m.state.Forgotten()}
+func countObjects(state *kv.State, _ *kvquery.Query, a *kvquery.Answer) {
+	s := state.Stats()
+	a.Stats = &kvquery.Stats{Objects: int64(s.Objects), Bytes: int64(s.Bytes), Leases: int64(s.Leases), Sessions: int64(s.Sessions)}
 }
 
 func wireObject(o *kv.Object) *kvquery.Object {
@@ -83,11 +78,11 @@ func wireObject(o *kv.Object) *kvquery.Object {
 }
 
 // getObjects stops short if they are too large.
-func getObjects(view kv.View, q *kvquery.Query, a *kvquery.Answer) {
+func getObjects(state *kv.State, q *kvquery.Query, a *kvquery.Answer) {
 	size := 0
 	for _, key := range q.Keys[:min(len(q.Keys), MaxTxnItems)] {
 		found := &kvquery.Object{Key: key}
-		if o := view.Get(string(key)); o != nil {
+		if o := state.View().Get(string(key)); o != nil {
 			found = wireObject(o)
 		}
 		if size += len(key) + len(found.Value); size > MaxTxnBytes {
@@ -97,13 +92,12 @@ func getObjects(view kv.View, q *kvquery.Query, a *kvquery.Answer) {
 	}
 }
 
-func (r *storeReplica) list(q *kvquery.Query, a *kvquery.Answer) {
-	state, first := r.contents.state, q.Revision == 0
-	view := state.View()
+func (r *storeReplica) list(state *kv.State, q *kvquery.Query, a *kvquery.Answer) {
+	view, first := state.View(), q.Revision == 0
 	if !first {
 		if kept, ok := r.listings.get(q.Listing); ok && kept.Revision == q.Revision {
 			view = kept
-		} else if r.contents.foreign(q) || restChanged(state, q) {
+		} else if foreign(state, q) || restChanged(state, q) {
 			a.Gone = true
 			return
 		}
@@ -136,11 +130,23 @@ func restChanged(state *kv.State, q *kvquery.Query) bool {
 func (r *storeReplica) poll(ctx context.Context, q *kvquery.Query) (*kvquery.Answer, error) {
 	timeout := time.NewTimer(pollTime)
 	defer timeout.Stop()
-	for after := q.Revision; ; {
-		a, changed := r.contents.changes(q, after)
+	after := q.Revision
+	var changed <-chan struct{}
+	fill := func(state *kv.State, _ *kvquery.Query, a *kvquery.Answer) {
+		changes, through, known := state.Changes(string(q.Prefix), after, pollBytes)
+		if a.Gone = !known || foreign(state, q); a.Gone {
+			return
+		}
+		a.Revision, changed = through, r.contents.nextChange()
+		for _, o := range changes {
+			a.Objects = append(a.Objects, wireObject(o))
+		}
+	}
+	for {
+		a, err := r.read(ctx, q, fill)
 		// An asker that does not know the origin learns it at once, in case this poll is cut off.
-		if a.Gone || len(a.Objects) > 0 || a.Revision-q.Revision >= pollRevisions || a.Origin != q.Origin {
-			return a, nil
+		if err != nil || a.Gone || len(a.Objects) > 0 || a.Revision-q.Revision >= pollRevisions || a.Origin != q.Origin {
+			return a, err
 		}
 		after = a.Revision
 		select {
@@ -152,74 +158,5 @@ func (r *storeReplica) poll(ctx context.Context, q *kvquery.Query) (*kvquery.Ans
 		case <-r.life.Done():
 			return nil, context.Cause(r.life)
 		}
-	}
-}
-
-func (m *storeContents) changes(q *kvquery.Query, after uint64) (a *kvquery.Answer, changed <-chan struct{}) {
-	m.mu.RLock()
-	defer m.mu.RUnlock()
-	a = m.blankAnswer()
-	changes, through, known := m.state.Changes(string(q.Prefix), after, pollBytes)
-	if a.Gone = !known || m.foreign(q); a.Gone {
-		return a, nil
-	}
-	a.Revision = through
-	for _, o := range changes {
-		a.Objects = append(a.Objects, wireObject(o))
-	}
-	m.watched.Store(true)
-	return a, m.changed
-}
-
-// storeListings keeps the revisions that listings are part-way through.
-type storeListings struct {
-	mu   sync.Mutex
-	byID map[uint64]*storeListing
-}
-
-type storeListing struct {
-	view   kv.View
-	used   time.Time
-	expiry *time.Timer
-}
-
-func (t *storeListings) keep(id uint64, state *kv.State) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.remove(id)
-	if len(t.byID) >= maxListings {
-		var oldest uint64
-		for other, l := range t.byID {
-			if oldest == 0 || l.used.Before(t.byID[oldest].used) {
-				oldest = other
-			}
-		}
-		t.remove(oldest)
-	}
-	t.byID[id] = &storeListing{view: state.Pin(), used: time.Now(), expiry: time.AfterFunc(listingLife, func() { t.drop(id) })}
-}
-
-func (t *storeListings) get(id uint64) (kv.View, bool) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	l := t.byID[id]
-	if l == nil {
-		return kv.View{}, false
-	}
-	l.used = time.Now()
-	l.expiry.Reset(listingLife)
-	return l.view, true
-}
-
-func (t *storeListings) drop(id uint64) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.remove(id)
-}
-
-func (t *storeListings) remove(id uint64) {
-	if l := t.byID[id]; l != nil {
-		l.expiry.Stop()
-		delete(t.byID, id)
 	}
 }

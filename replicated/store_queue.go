@@ -68,7 +68,7 @@ func (s *storeHandle) submit(ctx context.Context, command *kv.Command) (kv.Resul
 	for {
 		if s.life.Err() != nil {
 			q.mu.Unlock()
-			return kv.Result{}, fmt.Errorf("%w: %w", ErrRejected, context.Cause(s.life))
+			return kv.Result{}, notApplied(context.Cause(s.life))
 		}
 		if ctx.Err() != nil {
 			return kv.Result{}, s.unlockAndGiveUp(ctx, ErrRejected)
@@ -134,10 +134,7 @@ func (q *writeQueue) opened() *writeBatch {
 	if q.open == nil {
 		q.open = &writeBatch{done: make(chan struct{})}
 		q.open.Grow(min(q.lastSize+q.lastSize/4, fullBatch))
-		select {
-		case q.ready <- struct{}{}:
-		default:
-		}
+		nudge(q.ready)
 	}
 	return q.open
 }
@@ -160,7 +157,7 @@ func (q *writeQueue) take(abandon context.CancelFunc) *writeBatch {
 
 func (q *writeQueue) refuseOpen(why error) {
 	if b := q.take(func() {}); b != nil {
-		b.err = fmt.Errorf("%w: %w", ErrRejected, why)
+		b.err = notApplied(why)
 		close(b.done)
 	}
 }

@@ -11,8 +11,6 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/rmp/rmp/core"
-	"github.com/rmp/rmp/membership"
 	"github.com/rmp/rmp/replicated/internal/kv"
 	"github.com/rmp/rmp/replicated/internal/kvquery"
 	"github.com/rmp/rmp/rpc"
@@ -34,11 +32,11 @@ func newStoreContents() *storeContents {
 	return &storeContents{state: kv.New(), changed: make(chan struct{}), tickedAt: time.Now(), clockChanged: make(chan struct{}, 1)}
 }
 
-func (m *storeContents) apply(entry []byte) []byte {
+func (m *storeContents) Apply(entry Entry) []byte {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	before := m.state.Revision()
-	reply := m.state.Apply(entry)
+	reply := m.state.Apply(entry.Data)
 	if m.state.Revision() != before {
 		m.wakeWatches()
 	}
@@ -48,13 +46,13 @@ func (m *storeContents) apply(entry []byte) []byte {
 	return reply
 }
 
-func (m *storeContents) snapshot() func(io.Writer) error {
+func (m *storeContents) Snapshot() func(io.Writer) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return m.state.Snapshot().Write
 }
 
-func (m *storeContents) restore(r io.Reader) error {
+func (m *storeContents) Restore(r io.Reader) error {
 	state, err := kv.Load(r)
 	if err != nil {
 		return fmt.Errorf("the store's snapshot: %w", err)
@@ -65,6 +63,12 @@ func (m *storeContents) restore(r io.Reader) error {
 	m.wakeWatches()
 	m.setClock(state.Clock())
 	return nil
+}
+
+// nextChange needs the lock, if only for reading.
+func (m *storeContents) nextChange() <-chan struct{} {
+	m.watched.Store(true)
+	return m.changed
 }
 
 func (m *storeContents) wakeWatches() {
@@ -80,25 +84,20 @@ func (m *storeContents) setClock(clock kv.Clock) {
 		m.tickedAt = time.Now()
 	}
 	m.clock = clock
-	select {
-	case m.clockChanged <- struct{}{}:
-	default:
-	}
+	nudge(m.clockChanged)
 }
 
 // storeReplica is a member's backend. It also serves clients.
 type storeReplica struct {
 	contents *storeContents
 	listings storeListings
-	group    *membership.Group
 	server   *rpc.Server
-	propose  func(context.Context, []byte) ([]byte, error)
-	catchUp  func(context.Context) error
+	machine  *Machine
 	life     context.Context
 }
 
 func (r *storeReplica) write(ctx context.Context, entry []byte) ([]byte, error) {
-	return r.propose(ctx, entry)
+	return r.machine.Propose(ctx, entry)
 }
 
 func (r *storeReplica) query(ctx context.Context, q *kvquery.Query) (*kvquery.Answer, error) {
@@ -109,14 +108,9 @@ func (r *storeReplica) query(ctx context.Context, q *kvquery.Query) (*kvquery.An
 	return a, err
 }
 
-func (r *storeReplica) explain(ended context.Context) error {
-	if q := r.group.Quorum(); !q.Met {
-		return fmt.Errorf("%w: %w: this member can see %d of %d voters", ended.Err(), core.ErrNoQuorum, q.Seen, q.Voters)
-	}
-	return ended.Err()
-}
+func (r *storeReplica) explain(ended context.Context) error { return r.machine.explain(ended.Err()) }
 
-func (r *storeReplica) close() error { return r.server.Close() }
+func (r *storeReplica) close() error { return r.machine.Close() }
 
 // serve lets clients in. Every client may have a watch waiting.
 func (r *storeReplica) serve(ctx context.Context, methods storeMethods) error {
