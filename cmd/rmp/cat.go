@@ -98,16 +98,16 @@ func (c *cat) relay(ctx, gathering context.Context, bus *messaging.Bus, sub *mes
 	}
 	printed := make(chan error, 1)
 	go func() { printed <- printer.print(sub) }()
+	sender := newLineSender(bus, messaging.Message{Subject: cmp.Or(c.subject, "cat"), QoS: c.qos})
 	leaveAndDrain := func() error {
 		err := bus.Close()
 		select {
 		case <-printed: //nolint:errcheck // it only says that the bus has closed
 		case <-time.After(lastLinesPatience):
 		}
-		return c.accountForLines(bus.Stats(), printer, err)
+		return c.accountForLines(sender, printer, err)
 	}
 
-	sender := newLineSender(bus, messaging.Message{Subject: cmp.Or(c.subject, "cat"), QoS: c.qos})
 	sent := make(chan error, 1)
 	tooLate := gathering.Done()
 	for {
@@ -135,9 +135,8 @@ func (c *cat) relay(ctx, gathering context.Context, bus *messaging.Bus, sub *mes
 			// waits for a slow group for longer than Close would.
 			sender.finish(ctx)
 			flushed := unlessInterrupted(ctx, bus.Flush(ctx))
-			lines := bus.Stats()
 			c.awaitStragglers(ctx, bus)
-			return c.accountForLines(lines, printer, cmp.Or(flushed, bus.Close()))
+			return c.accountForLines(sender, printer, cmp.Or(flushed, bus.Close()))
 		case <-ctx.Done():
 			return leaveAndDrain()
 		}
@@ -175,9 +174,10 @@ func (c *cat) warnOfDoubts(ctx context.Context, bus *messaging.Bus) {
 
 // accountForLines fails if a line that was sent is still in doubt after leaving. A line that
 // came back at a resilient QoS has reached everyone, whatever was thought before.
-func (c *cat) accountForLines(stats messaging.Stats, printer *linePrinter, leaving error) error {
+func (c *cat) accountForLines(sender *lineSender, printer *linePrinter, leaving error) error {
+	stats := sender.bus.Stats()
 	switch {
-	case printer.own.Load() == stats.Sent && c.qos.AtLeast(core.MajorityResilient):
+	case printer.own.Load() == sender.lines.Load() && c.qos.AtLeast(core.MajorityResilient):
 		return nil
 	case leaving != nil:
 		return fmt.Errorf("the last lines may not have been delivered: %w", leaving)

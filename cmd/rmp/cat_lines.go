@@ -21,7 +21,7 @@ const pipeChunk = 256 << 10
 type lineSender struct {
 	bus     *messaging.Bus
 	message messaging.Message
-	lines   uint64
+	lines   atomic.Uint64 // that have been published
 	// busy is full while lines that have been read are being published, and after finish.
 	busy chan struct{}
 }
@@ -56,7 +56,7 @@ func (s *lineSender) send(ctx context.Context, in io.Reader) error {
 			buffer = buffer[:copy(buffer, buffer[whole:])]
 		}
 		if len(buffer) > messaging.MaxData {
-			return fmt.Errorf("line %d is over the limit of %d MiB; rmp send takes files of any size", s.lines+1, messaging.MaxData>>20)
+			return fmt.Errorf("line %d is over the limit of %d MiB; rmp send takes files of any size", s.lines.Load()+1, messaging.MaxData>>20)
 		}
 		if ended {
 			return nil
@@ -68,13 +68,13 @@ func (s *lineSender) publish(ctx context.Context, lines []byte) error {
 	s.busy <- struct{}{}
 	defer func() { <-s.busy }()
 	for line := range bytes.Lines(lines) {
-		s.lines++
 		if s.message.Data = line; line[len(line)-1] == '\n' {
 			s.message.Data = line[:len(line)-1]
 		}
 		if err := s.bus.PublishMessage(ctx, s.message); err != nil {
-			return fmt.Errorf("line %d: %w", s.lines, err)
+			return fmt.Errorf("line %d: %w", s.lines.Load()+1, err)
 		}
+		s.lines.Add(1)
 	}
 	return nil
 }
