@@ -122,12 +122,10 @@ func (m *Machine) judge(c *check) (Digest, error) {
 func (m *Machine) beginCheck(ev *spool.Event, n *control.Notice) {
 	p := &m.peers
 	c := &check{position: ev.Position, token: n.Token, entries: m.replica.entries, view: ev.View, sums: map[membership.MemberID]string{}}
-	var overtaken, busy bool
+	var busy bool
 	p.change(func() {
-		if overtaken = n.Position != 0 && n.Position < p.lastCheck; overtaken {
-			return
-		}
-		p.lastCheck, p.checks = c.position, append(p.checks[max(len(p.checks)+1-maxChecks, 0):], c)
+		p.lastCheckAt, p.checked = time.Now(), c.entries
+		p.checks = append(p.checks[max(len(p.checks)+1-maxChecks, 0):], c)
 		if busy = p.hashing == maxHashing; busy {
 			c.err = fmt.Errorf("this replica is at its limit of %d checks at once", maxHashing)
 		} else {
@@ -137,8 +135,6 @@ func (m *Machine) beginCheck(ev *spool.Event, n *control.Notice) {
 	answer := &control.Notice{Type: control.Notice_TYPE_DIGEST, Position: c.position}
 	if busy {
 		m.tell(answer)
-	}
-	if busy || overtaken {
 		return
 	}
 	m.replica.endBatch()
@@ -197,8 +193,7 @@ func (m *Machine) keepChecking() {
 		interval = min(interval, m.cfg.CheckInterval)
 	}
 	var reported MachineStats
-	var lastCheck, checked uint64
-	for lastCheckAt := time.Now(); ; {
+	for {
 		if pause(m.life, interval+rand.N(interval/4+1)); m.life.Err() != nil {
 			return
 		}
@@ -209,13 +204,11 @@ func (m *Machine) keepChecking() {
 		m.report(stats, reported)
 		reported = stats
 		p.mu.Lock()
-		if p.lastCheck != lastCheck && len(p.checks) > 0 {
-			lastCheck, lastCheckAt, checked = p.lastCheck, time.Now(), p.checks[len(p.checks)-1].entries
-		}
-		due := time.Since(lastCheckAt) >= max(m.cfg.CheckInterval, checkShare*p.hashTime) && p.hashing == 0
+		due := stats.Applied != p.checked && p.hashing == 0 && time.Since(p.lastCheckAt) >= max(m.cfg.CheckInterval, checkShare*p.hashTime)
 		p.mu.Unlock()
-		if m.cfg.CheckInterval > 0 && due && stats.Applied != checked && m.Barrier(m.life) == nil {
-			m.tell(&control.Notice{Type: control.Notice_TYPE_CHECK, Position: max(lastCheck, 1)})
+		// The barrier keeps checks from piling up while there is no majority.
+		if m.cfg.CheckInterval > 0 && due && m.Barrier(m.life) == nil {
+			m.tell(&control.Notice{Type: control.Notice_TYPE_CHECK})
 		}
 	}
 }

@@ -52,16 +52,17 @@ func (m *Machine) Stats() MachineStats {
 
 // peers is what a replica knows of the others. None of it is replicated state.
 type peers struct {
-	mu        sync.Mutex
-	changed   chan struct{} // closed at each change
-	view      *membership.View
-	running   map[membership.MemberID]peer
-	after     uint64 // this replica answers the checks after this position
-	checks    []*check
-	lastCheck uint64
-	hashing   int
-	hashTime  time.Duration // of the last digest
-	resets    int
+	mu          sync.Mutex
+	changed     chan struct{} // closed at each change
+	view        *membership.View
+	running     map[membership.MemberID]peer
+	after       uint64 // this replica answers the checks after this position
+	checks      []*check
+	lastCheckAt time.Time
+	checked     uint64 // entries that it covered
+	hashing     int
+	hashTime    time.Duration // of the last digest
+	resets      int
 }
 
 type peer struct {
@@ -71,6 +72,7 @@ type peer struct {
 }
 
 func (p *peers) init() {
+	p.lastCheckAt = time.Now()
 	p.changed, p.running = make(chan struct{}), map[membership.MemberID]peer{}
 }
 

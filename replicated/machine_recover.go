@@ -142,7 +142,7 @@ func (m *Machine) reach(ctx context.Context, target uint64) error {
 		if err != nil {
 			return err
 		}
-		refusals, err := m.fetch(ctx, start)
+		refusals, err := m.fetch(ctx, start, 100*time.Millisecond<<min(attempt/2, 4))
 		if err != nil {
 			return err
 		}

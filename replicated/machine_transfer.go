@@ -28,7 +28,7 @@ const (
 )
 
 // fetch replaces the state with another member's, from a position or later. If none gives it, it says why not.
-func (m *Machine) fetch(ctx context.Context, start uint64) (refusals string, err error) {
+func (m *Machine) fetch(ctx context.Context, start uint64, patience time.Duration) (refusals string, err error) {
 	if m.replica.whole {
 		start = max(start, m.replica.position+1)
 	}
@@ -40,7 +40,7 @@ func (m *Machine) fetch(ctx context.Context, start uint64) (refusals string, err
 		if donor.ID == m.self.ID {
 			continue
 		}
-		refusal, err := m.fetchFrom(ctx, donor, start)
+		refusal, err := m.fetchFrom(ctx, donor, start, patience)
 		if refusal == nil {
 			return "", err
 		}
@@ -53,17 +53,21 @@ func (m *Machine) fetch(ctx context.Context, start uint64) (refusals string, err
 }
 
 // fetchFrom tells apart a refusal, after which another member may do, from an error of this replica's own.
-func (m *Machine) fetchFrom(ctx context.Context, donor membership.Member, start uint64) (refusal, err error) {
+func (m *Machine) fetchFrom(ctx context.Context, donor membership.Member, start uint64, patience time.Duration) (refusal, err error) {
 	conn, err := m.endpoint.Dial(donor.Addr, m.noticeSubject, link.Options{Timeout: transferTimeout})
 	if err != nil {
 		return err, nil
 	}
 	defer conn.Close()
+	// A member that offers no service at all says nothing.
+	connecting, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	if conn.Ready(connecting) != nil {
+		return errors.New("it does not run the machine, or did not answer"), nil
+	}
 	in := &transfer{ctx: ctx, conn: conn}
 	var answer control.Answer
 	switch err := cmp.Or(in.send(&control.Request{Position: start, Kind: m.cfg.Kind}), in.receive(&answer)); {
-	case errors.Is(err, link.ErrNoService):
-		return errors.New("it does not run the machine"), nil
 	case err != nil:
 		return err, nil
 	case answer.Kind != m.cfg.Kind:

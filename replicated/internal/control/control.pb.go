@@ -32,7 +32,7 @@ const (
 	Notice_TYPE_GOODBYE Notice_Type = 3
 	// Marks a place for the sender's reads.
 	Notice_TYPE_BARRIER Notice_Type = 4
-	// Asks for every replica's digest. If `position` is set, only if there has been no check since that one.
+	// Asks for every replica's digest.
 	Notice_TYPE_CHECK Notice_Type = 5
 	// Answers the check at `position`. There is no `digest` if the sender could not make one.
 	Notice_TYPE_DIGEST Notice_Type = 6

@@ -1,0 +1,2 @@
+// Package machinetest holds the tests of state machines, which use only the public API.
+package machinetest
