@@ -69,3 +69,11 @@ func TestHTTPFollowsAMembersLife(t *testing.T) {
 	awaitPage(t, address+"/readyz", 503, "no quorum")
 	awaitPage(t, address+"/healthz", 200, "ok")
 }
+
+func TestAReadyNodeServesTheStore(t *testing.T) {
+	t.Parallel()
+	g := cmdtest.NewGroup(t, 1)
+	node := cmdtest.Start(t, g.Member(0, "node", "--founders", "1", "--http", "127.0.0.1:0")...)
+	awaitPage(t, httpAddress(node)+"/readyz", 200, "ok")
+	cmdtest.Start(t, g.Client("kv put", "key", "value")...).Wait(0)
+}
