@@ -63,6 +63,7 @@ func (r *Ring) flush() {
 	}
 	e.busy = false
 	e.flushing.Done()
+	r.wakeSender()
 }
 
 // convoy is trains and the buffer that holds them. If the buffer grows, earlier trains

@@ -36,6 +36,7 @@ func (r *Ring) turn() {
 	if out.Interrupted {
 		r.outbox.abandon(errInterrupted)
 		r.outbox.broken = r.outbox.midway
+		r.outbox.unsure = r.leaving && r.outbox.accepted < r.outbox.sent
 	}
 	r.outbox.accept(out.Accepted)
 	if err := r.engine.Err(); err != nil {

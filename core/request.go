@@ -81,7 +81,7 @@ func (r *Ring) request(ctx context.Context, change Change, claim claim) error {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if err := r.awaitRoom(ctx); err != nil {
+	if err := r.awaitRoom(ctx, false); err != nil {
 		return err
 	}
 	defer r.turn()

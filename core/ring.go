@@ -158,7 +158,7 @@ func (r *Ring) Leave(ctx context.Context) error {
 		err = fmt.Errorf("stopped before the group agreed to the leave: %w", ctx.Err())
 		r.stop(ErrClosed)
 	}
-	if running && r.outbox.accepted < r.outbox.sent {
+	if running && (r.outbox.unsure || r.outbox.accepted < r.outbox.sent) {
 		err = unknown(errors.Join(errors.New("left before all that was sent was accepted"), err))
 	}
 	r.mu.Unlock()

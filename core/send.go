@@ -32,6 +32,7 @@ type outbox struct {
 	sent, accepted uint64
 
 	midway bool // the last packet had More set
+	unsure bool // packets were given up during the leave
 	broken bool // earlier packets of the message under way may have been lost
 
 	blocked int // goroutines that wait for room
@@ -81,7 +82,7 @@ func (r *Ring) checkPacket(p *Packet) error {
 func (r *Ring) send(ctx context.Context, p *Packet, claim claim) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if err := r.awaitRoom(ctx); err != nil {
+	if err := r.awaitRoom(ctx, p.QoS == Unreliable); err != nil {
 		return err
 	}
 	o := &r.outbox
@@ -103,8 +104,10 @@ func (r *Ring) send(ctx context.Context, p *Packet, claim claim) error {
 
 func (r *Ring) hasRoom() bool { return r.status.Quorum && r.engine.CanSend() }
 
-// awaitRoom blocks until the engine can take a packet or a request.
-func (r *Ring) awaitRoom(ctx context.Context) error {
+// awaitRoom blocks until the engine can take a packet or a request. No window paces an
+// unreliable packet, so it also waits for the socket: otherwise a reader of the network
+// that is sending could be kept at it for good.
+func (r *Ring) awaitRoom(ctx context.Context, unpaced bool) error {
 	if r.cfg.Listen {
 		return ErrListener
 	}
@@ -113,7 +116,7 @@ func (r *Ring) awaitRoom(ctx context.Context) error {
 			r.wakeSender() // this goroutine may have taken the signal
 			return err
 		}
-		if r.hasRoom() {
+		if r.hasRoom() && (!unpaced || !r.egress.busy) {
 			return nil
 		}
 		r.outbox.blocked++

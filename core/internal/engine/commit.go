@@ -96,11 +96,13 @@ func (e *Engine) advanceHeld() {
 // resilient reports whether enough members hold the packet at t for its QoS.
 func (e *Engine) resilient(qos wire.QoS, t uint64) bool {
 	committed := t <= e.log.settled.at
-	if !e.inRing() || e.frozen() || qos == wire.MajorityResilient {
+	switch {
+	case !e.inRing() || qos == wire.MajorityResilient:
 		return committed
-	}
-	if qos <= wire.TotallyOrdered {
-		return true
+	case qos <= wire.TotallyOrdered:
+		return committed || !e.frozen()
+	case e.frozen():
+		return false // the holders are counted in the next ring
 	}
 	// A member that joined after t passes the token without having delivered t.
 	members, holders := 0, 0

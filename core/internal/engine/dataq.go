@@ -120,8 +120,9 @@ func (e *Engine) receiveData(d *wire.Data, forward, multicast bool) {
 		return
 	}
 	if p.missing&(1<<d.Index) == 0 {
-		if p.asks > 0 && !multicast {
+		if p.asks > 0 && !multicast && int(d.Index) < p.segments()-1 {
 			// It was asked for too soon, and this is how long an answer really takes.
+			// A last segment may instead be its source's own repeat.
 			e.repair.rtt.sample(min(e.now-p.askedAt, e.cfg.FailTimeout))
 		}
 		return
@@ -130,13 +131,13 @@ func (e *Engine) receiveData(d *wire.Data, forward, multicast bool) {
 		e.stats.Overflow++
 		return
 	}
-	if next := p.stride != 0 && d.Index > 0 && p.missing&(1<<(d.Index-1)) == 0; next && p.missing>>d.Index&2 != 0 {
+	if p.stride != 0 && d.Index == p.filled+1 && (p.asks == 0 || p.filledAt > p.askedAt) {
 		e.repair.pace = max(min(e.now-p.filledAt, e.cfg.probeInterval()), e.repair.pace*7/8)
 	}
 	if !e.fill(p, d) {
 		return
 	}
-	p.filledAt = e.now
+	p.filled, p.filledAt = d.Index, e.now
 	p.forward = p.forward || forward
 	if p != e.dataQ.recent {
 		e.dataQ.recent = p

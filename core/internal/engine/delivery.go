@@ -41,6 +41,7 @@ type deliveryState struct {
 	at      uint64 // everything up to this timestamp has been delivered
 	list    *wire.List
 	started bool // the application has had its first view
+	midway  bool // a message of this process is part delivered
 	muted   bool // the application is leaving, and has stopped reading
 	backlog int
 }
@@ -120,7 +121,9 @@ func (e *Engine) attemptDelivery() {
 			if !p.delivered {
 				e.deliver(p, p.at)
 			}
-			d.at = p.at
+			if d.at = p.at; p.id.boot == e.self.boot {
+				d.midway = p.more
+			}
 			e.passSource(p.id.boot, p.id.seq)
 		}
 		d.at = r.last
@@ -149,7 +152,9 @@ func (e *Engine) deliverList(list *wire.List, position uint64) {
 		e.rememberLost(old, list)
 	}
 	if wasIn && !isIn && !e.joining.leaving {
-		e.output().Interrupted = true
+		// The rest is sent again on return, but the others drop a message that was begun.
+		o := e.output()
+		o.Interrupted, d.midway = o.Interrupted || d.midway, false
 		switch list.Cause {
 		case wire.CauseEvicted:
 			e.stop(ErrEvicted)

@@ -181,7 +181,7 @@ func born(s *wire.Status) bool { return s.Commit > 0 || s.Have > s.Base+1 || s.P
 // that its group is not going to run.
 func (e *Engine) shouldStartAfresh() bool {
 	timeout := e.cfg.FailTimeout
-	if e.cfg.Listener || e.delivery.started || !e.unborn() && (e.isVoter() || e.inRing()) ||
+	if e.cfg.Listener || e.delivery.started || !e.unborn() && (e.isVoter() || e.seated(e.self.status.Voter)) ||
 		e.within(max(e.joining.adoptedAt, e.liveness.groupHeard), 2*timeout) {
 		return false
 	}

@@ -186,6 +186,7 @@ func (e *Engine) finishLeaving() {
 	}
 	// An application that is closing may have stopped reading, which must not hold up its exit.
 	if d := &e.delivery; !d.muted && d.backlog >= e.cfg.Backlog {
+		e.emit(Event{Kind: EventGap})
 		d.muted = true
 		e.wakeAt(e.now)
 	}

@@ -88,8 +88,8 @@ func (e *Engine) consumeRequest(r *record) {
 // changeList issues a New List if one is called for, and reports whether it did.
 func (e *Engine) changeList() bool {
 	changes := [...]func(*Engine) *wire.NewList{
-		(*Engine).changeVoters, (*Engine).evictSlowMember, (*Engine).passLock,
-		(*Engine).answerRequest, (*Engine).admitJoiner, (*Engine).renewRingID,
+		(*Engine).changeVoters, (*Engine).evictSlowMember, (*Engine).admitJoiner,
+		(*Engine).passLock, (*Engine).answerRequest, (*Engine).renewRingID,
 	}
 	for _, change := range changes {
 		if n := change(e); n != nil {

@@ -153,7 +153,7 @@ func (e *Engine) hear(from wire.ProcessID, s *wire.Status, multicast bool) *peer
 	if overtaken(s, &p.status) && e.within(p.statusAt, e.cfg.heartbeat()) {
 		return p
 	}
-	if t := &e.peers; s.Voter != e.self.status.Voter && (s.Voter != p.status.Voter || p.index < 0 || p.statusAt < p.addedAt) {
+	if t := &e.peers; s.Voter != e.self.status.Voter && t.byVoter[s.Voter] != p {
 		if t.byVoter[p.status.Voter] == p {
 			delete(t.byVoter, p.status.Voter)
 		}

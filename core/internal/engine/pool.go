@@ -34,6 +34,7 @@ type packet struct {
 
 	// For a packet that is incomplete.
 	askAt    time.Duration
+	filled   uint8 // the segment that came last
 	filledAt time.Duration
 	askedAt  time.Duration
 	asks     int

@@ -13,7 +13,7 @@ type repairs struct {
 	rtt      rttEstimator
 	pace     time.Duration // the longest recent pause between two segments of a packet
 	requests []gapRequest
-	credit   int // bytes that processes outside the ring may still draw in this sweep
+	credit   int // bytes that listeners may still draw before the next heartbeat
 }
 
 type gapRequest struct {
@@ -29,7 +29,7 @@ const (
 
 // reorderDelay is how long something known to exist may be late before it counts as lost.
 func (e *Engine) reorderDelay() time.Duration {
-	delay := min(max(e.token.rtt.mean, 4*e.repair.pace, 500*time.Microsecond), 2*e.cfg.probeInterval())
+	delay := min(max(4*e.repair.pace, 500*time.Microsecond), 2*e.cfg.probeInterval())
 	if !e.inRing() && !e.hearsMulticast() || e.staging != nil {
 		return 0 // nothing comes unasked
 	}
@@ -117,7 +117,7 @@ func (e *Engine) responder(t uint64, try int) *peer {
 }
 
 func (e *Engine) requestRepairs() {
-	idle := e.staging == nil && (e.blank() || e.frozen() || e.stalledFollower()) || e.unstored()
+	idle := e.staging == nil && (e.blank() || e.frozen()) || e.unstored() || e.stalledFollower()
 	if !idle {
 		e.requestRecords()
 	}

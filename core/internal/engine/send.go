@@ -18,6 +18,7 @@ type outbox struct {
 	unreliableSeq     uint32
 	numbered          uint64
 	accepted          uint64
+	midway            bool // the last packet sent has More, so the next has the same causes
 	causalHeld        uint64
 
 	retryAt time.Duration
@@ -96,8 +97,11 @@ func (e *Engine) transmit() {
 	limit := min(e.window.size, e.windowLimit())
 	for ; o.next < o.packets.end && o.inFlight < limit; o.next++ {
 		p := o.packets.at(o.next)
-		if p.qos == wire.Causal && !e.causesOrdered(p) {
+		if p.qos == wire.Causal && !o.midway && !e.causesOrdered(p) {
 			return
+		}
+		if p.request == nil {
+			o.midway = p.more
 		}
 		if o.unordered == o.next {
 			e.restartDataTimer()

@@ -106,14 +106,9 @@ func (e *Engine) order(ack *record) {
 	tip, limit := &e.log.tip, wire.MaxACKPackets(e.cfg.Datagram)
 	next := append(e.token.cursors[:0], tip.next...)
 	e.token.cursors = next
-	// A joiner is admitted between messages, so start none while one waits.
+	// A joiner is admitted between messages, so start none in fragments while one waits.
 	finishing := e.nextJoiner() != nil
-	var open uint64
-	for i := range next {
-		if !finishing || tip.midway[i] {
-			open |= 1 << i
-		}
-	}
+	open := ^uint64(0) >> (64 - len(next))
 	for open != 0 {
 		for turn := range next {
 			i := (turn + e.orderingOffset()) % len(next)
@@ -122,7 +117,7 @@ func (e *Engine) order(ack *record) {
 			}
 			source := e.peers.ring[i]
 			p := e.dataQ.find(packetID{source.boot, next[i]})
-			if p == nil || !p.complete() || p.request != nil || len(ack.ids) == limit {
+			if p == nil || !p.complete() || p.request != nil || len(ack.ids) == limit || finishing && p.more && !tip.midway[i] {
 				open &^= 1 << i
 				continue
 			}

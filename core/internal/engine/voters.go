@@ -69,7 +69,7 @@ func (e *Engine) dropVoter(i int) *wire.NewList {
 // when the leaver has gone.
 func (e *Engine) makeWayForLeaver(leaver uint64) *wire.NewList {
 	voters := e.log.tip.list.Voters
-	if e.open() || len(voters) <= e.founders || e.votersPresentWithout(leaver) >= majority(len(voters)-1) {
+	if e.open() || e.cfg.Durable && len(voters) <= e.founders || e.votersPresentWithout(leaver) >= majority(len(voters)-1) {
 		return nil
 	}
 	if i := slices.IndexFunc(voters, func(v wire.Voter) bool { return !e.seated(v.ID) }); i >= 0 {

@@ -54,6 +54,8 @@ func (s *scenario) property(name string, p *process) string {
 		return strconv.FormatUint(p.view.View, 10)
 	case "count":
 		return strconv.Itoa(len(p.history))
+	case "heard":
+		return strconv.Itoa(p.engine.Snapshot().VotersHeard)
 	case "gaps":
 		return strconv.Itoa(p.gaps)
 	case "violated":

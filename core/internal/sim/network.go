@@ -26,6 +26,7 @@ type network struct {
 	rate     int // bits a second on each host's link, each way; 0 for no limit
 	up, down [maxHosts]shaper
 
+	slow    [maxHosts]time.Duration     // added to all that a host sends
 	dropped [maxHosts][maxHosts]typeSet // by sender and receiver
 	decoded wire.Packet
 }
@@ -120,11 +121,11 @@ func (w *world) route(to *host, d *datagram) {
 			return
 		}
 	}
-	if w.chance(w.forgery) {
+	if len(d.bytes) > 0 && w.chance(w.forgery) {
 		d = w.forge(d)
 	}
 	for copies := 0; copies == 0 || w.chance(n.duplication); copies++ {
-		delay := n.latency + w.upTo(n.jitter)
+		delay := n.latency + n.slow[d.sender.index] + w.upTo(n.jitter)
 		if w.chance(n.late) {
 			delay += w.upTo(failTimeout / 4)
 		}

@@ -62,6 +62,8 @@ func (s *scenario) command(words []string) {
 		s.process(args[0]).pause(s.duration(args[1]))
 	case "refuse":
 		s.process(args[0]).refused(s.process(args[1]).addr)
+	case "delay":
+		s.net.slow[s.host(args[0]).index] = s.duration(args[1])
 	case "partition":
 		s.partition(func(h *host) int { return side(args, h.name) })
 	case "drop":
@@ -100,6 +102,7 @@ var hostCommands = map[string]func(*scenario, *host){
 	"unicast":   func(_ *scenario, h *host) { h.multicast = false },
 	"listeners": func(_ *scenario, h *host) { h.listener = true },
 	"flood":     (*scenario).flood,
+	"churn":     (*scenario).churn,
 	"hosts":     func(*scenario, *host) {},
 }
 
@@ -172,10 +175,14 @@ func side(words []string, name string) int {
 	return strings.Count(strings.Join(words[:i], " "), "|")
 }
 
-// send takes a host, a label, and optionally a QoS and "xN".
+// send takes a host, a label, and optionally a QoS, "xN" and "more".
 func (s *scenario) send(args []string) {
 	qos, count := wire.MajorityResilient, 1
+	more := args[len(args)-1] == "more"
 	for _, arg := range args[2:] {
+		if arg == "more" {
+			continue
+		}
 		if n, ok := strings.CutPrefix(arg, "x"); ok {
 			count = s.number(n)
 			continue
@@ -187,7 +194,7 @@ func (s *scenario) send(args []string) {
 		}
 	}
 	for range count {
-		if !s.process(args[0]).send(args[1], qos, 100, false) {
+		if !s.process(args[0]).send(args[1], qos, 100, more) {
 			s.fail("%s cannot send", args[0])
 		}
 	}
@@ -199,6 +206,12 @@ func (s *scenario) flood(h *host) {
 		s.log("%s floods", h.name)
 	}
 	s.after(10*time.Millisecond, func() { s.flood(h) })
+}
+
+// churn keeps a host's lock requests coming faster than they are answered.
+func (s *scenario) churn(h *host) {
+	s.process(h.name).request(engine.Request{Op: wire.ChangeUnlock, Lock: 1})
+	s.after(100*time.Microsecond, func() { s.churn(h) })
 }
 
 // drop takes senders, ">", receivers, and optionally ":" and packet types.

@@ -20,6 +20,14 @@ var (
 	maxFailed = flag.Int64("failures", 5, "stop after this many failed seeds")
 )
 
+// seeds is few under -short: one goroutine runs a world, so the race detector gains nothing.
+func seeds() uint64 {
+	if testing.Short() {
+		return 10
+	}
+	return *seedCount
+}
+
 func traceOutput() io.Writer {
 	if *tracing {
 		return os.Stdout
@@ -37,7 +45,7 @@ func runCaught(seed uint64) (r Result, err error) {
 }
 
 func TestSeeds(t *testing.T) {
-	first, count := *firstSeed, *seedCount
+	first, count := *firstSeed, seeds()
 	if *oneSeed != 0 {
 		first, count = *oneSeed, 1
 	}
@@ -78,7 +86,7 @@ func TestSeeds(t *testing.T) {
 }
 
 func TestASeedRepeatsExactly(t *testing.T) {
-	for seed := range uint64(20) {
+	for seed := range min(seeds(), 20) {
 		a, errA := RunSeed(seed, nil)
 		b, errB := RunSeed(seed, nil)
 		if a != b || errA != nil || errB != nil {
@@ -88,7 +96,7 @@ func TestASeedRepeatsExactly(t *testing.T) {
 }
 
 func TestForgedPacketsNeverPanic(t *testing.T) {
-	for i := range *seedCount / 2 {
+	for i := range seeds() / 2 {
 		func() {
 			defer func() {
 				if v := recover(); v != nil {
