@@ -1,0 +1,123 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"runtime"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rmp/rmp/replicated"
+)
+
+func lockCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "lock GROUP NAME -- CMD...",
+		Short: "Run a program while holding a named lock",
+		Long: `Wait in turn for a lock in the store of rmp node, run CMD, release the lock, and exit as
+CMD did. RMP_FENCE is higher than for every earlier holder: give it to whatever the lock
+guards. If the lock is lost, CMD is stopped before anyone else is granted it.
+
+The wait for the lock has no limit unless --timeout is given.`,
+		Example: `  rmp lock shop nightly -- ./report.sh
+  rmp lock shop nightly --try -- sh -c 'echo "$RMP_FENCE"'`,
+		Args: arguments("GROUP", "NAME", "CMD..."),
+	}
+	lease := cmd.Flags().Duration("lease", 10*time.Second, "how long the lock outlasts a holder that has failed")
+	try := cmd.Flags().Bool("try", false, "exit with 1 if the lock is taken, instead of waiting")
+	flags := addStoreFlags(cmd, oneShot)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		name, program := args[1], exec.Command(args[2], args[3:]...)
+		if *lease < 100*time.Millisecond {
+			return usageErrorf("--lease: %v is under 100ms", *lease)
+		}
+		if _, err := exec.LookPath(args[2]); err != nil {
+			return err
+		}
+		if err := replicated.CheckKey(name); err != nil {
+			return fmt.Errorf("NAME: %w", err)
+		}
+		return flags.withStore(cmd.Context(), args[0], func(s *storeSession) error {
+			lock, err := s.TryLock(s.ctx, name, *lease)
+			if errors.Is(err, replicated.ErrLocked) && !*try {
+				if !cmd.Flags().Changed("timeout") {
+					s.pause()
+				}
+				flags.log.Info("waiting for the lock", "name", name)
+				if lock, err = s.Lock(s.ctx, name, *lease); errors.Is(err, context.Canceled) {
+					err = fmt.Errorf("%w: %w", replicated.ErrLocked, err)
+				}
+			}
+			if err != nil {
+				return err
+			}
+			s.pause()
+			defer flags.release(lock, *lease)
+			// The holder hears of a loss a tenth of the lease early. CMD gets half of that.
+			return runHolding(cmd.Context(), program, lock, *lease/20)
+		})
+	}
+	return cmd
+}
+
+func (f *storeFlags) release(lock *replicated.Lock, lease time.Duration) {
+	select {
+	case <-lock.Lost():
+		return
+	default:
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), lease)
+	defer cancel()
+	ctx, cancelSooner := f.withTimeout(ctx)
+	defer cancelSooner()
+	if err := lock.Unlock(ctx); err != nil {
+		f.log.Warn("the lock was not released, and will run out", "error", err)
+	}
+}
+
+// runHolding passes an interruption on to the program, and keeps the lock until that has ended.
+func runHolding(ctx context.Context, program *exec.Cmd, lock *replicated.Lock, grace time.Duration) error {
+	program.Stdin, program.Stdout, program.Stderr = os.Stdin, os.Stdout, os.Stderr
+	program.Env = append(os.Environ(), fmt.Sprint("RMP_FENCE=", lock.Fence()))
+	signal := supervise(program)
+	runtime.LockOSThread() // the program may be set to die with the thread that started it
+	defer runtime.UnlockOSThread()
+	if err := program.Start(); err != nil {
+		return err
+	}
+	ended := make(chan error, 1)
+	go func() { ended <- program.Wait() }()
+	for interrupted := ctx.Done(); ; {
+		select {
+		case err := <-ended:
+			return statusOfProgram(err)
+		case <-interrupted:
+			interrupted = nil
+			signal(syscall.SIGTERM)
+		case <-lock.Lost():
+			signal(syscall.SIGTERM)
+			late := time.AfterFunc(grace, func() { signal(syscall.SIGKILL) })
+			<-ended
+			late.Stop()
+			signal(syscall.SIGKILL) // for what it started
+			return fmt.Errorf("the lock was lost, so %s was stopped: %w", program.Args[0], replicated.ErrLeaseEnded)
+		}
+	}
+}
+
+// statusOfProgram reports a death by signal as a shell does.
+func statusOfProgram(err error) error {
+	exit, ok := errors.AsType[*exec.ExitError](err)
+	if !ok {
+		return err
+	}
+	if status, ok := exit.Sys().(syscall.WaitStatus); ok && status.Signaled() {
+		return exitStatus(128 + int(status.Signal()))
+	}
+	return exitStatus(exit.ExitCode())
+}
