@@ -21,7 +21,9 @@ func demoParts() []demoPart {
 		{"Everyone sends, and all receive in one order", showOrder},
 		{"A client calls the whole group", showCall},
 		{"One member streams a large object to the others", showStream},
+		{"A NATS client takes part", showBridge},
 		{"A member is killed", showFailure},
+		{"A replicated store survives a kill", showStore},
 	}
 }
 
