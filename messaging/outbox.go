@@ -115,8 +115,10 @@ func (b *outbox) pack(m *Message, awaited bool) *outcome {
 }
 
 func (b *outbox) enrol(o *outcome, m *Message, awaited bool) *outcome {
-	b.sent++
-	b.sentBytes += uint64(len(m.Data))
+	if m.Subject != censusSubject {
+		b.sent++
+		b.sentBytes += uint64(len(m.Data))
+	}
 	o.enrol(awaited)
 	return o
 }

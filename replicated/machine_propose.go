@@ -13,6 +13,9 @@ import (
 const (
 	// maxUnapplied is how many bytes may be sent and not yet applied, before further proposals wait.
 	maxUnapplied = 4 << 20
+	// maxSmall is how many chunks may be under way before the next waits until it can be full. Fewer, larger
+	// chunks are what makes many writers fast.
+	maxSmall = 2
 	// frameOverhead is room for what the bus adds to a message.
 	frameOverhead = 32
 	spareChunks   = 16
@@ -87,6 +90,7 @@ type proposer struct {
 	mu        sync.Mutex
 	header    chunk.Header // of the last chunk made
 	queue     []*proposal
+	queued    int // bytes in it
 	flight    []*sentChunk
 	unapplied int // bytes in flight
 	spare     []*sentChunk
@@ -111,8 +115,14 @@ func (p *proposer) enqueue(pr *proposal, data []byte) bool {
 		pr.settled <- outcome{err: notApplied(p.stopped)}
 		return false
 	}
-	pr.data, p.queue = data, append(p.queue, pr)
-	return len(p.queue) == 1
+	wasDue := p.due()
+	pr.data, p.queue, p.queued = data, append(p.queue, pr), p.queued+len(data)
+	return !wasDue && p.due()
+}
+
+// due reports that the queue should be sent now.
+func (p *proposer) due() bool {
+	return len(p.queue) > 0 && p.unapplied < maxUnapplied && (len(p.flight) < maxSmall || p.queued >= p.chunkLimit)
 }
 
 // withdraw reports that a proposal had not been sent, and now will not be.
@@ -121,7 +131,7 @@ func (p *proposer) withdraw(pr *proposal) bool {
 	defer p.mu.Unlock()
 	i := slices.Index(p.queue, pr)
 	if i >= 0 {
-		p.queue = slices.Delete(p.queue, i, i+1)
+		p.queue, p.queued = slices.Delete(p.queue, i, i+1), p.queued-len(pr.data)
 	}
 	return i >= 0
 }
@@ -144,7 +154,9 @@ func (p *proposer) take(out [][]byte, round sendRound) ([][]byte, sendRound) {
 		round = afterRecovery
 	}
 	p.rewind, p.recovered = false, false
-	p.pack()
+	if p.due() {
+		p.pack()
+	}
 	for _, c := range p.flight[from:] {
 		out = append(out, c.bytes)
 	}
@@ -156,6 +168,7 @@ func (p *proposer) pack() {
 	taken := 0
 	for ; taken < len(p.queue) && p.unapplied < maxUnapplied; taken++ {
 		pr := p.queue[taken]
+		p.queued -= len(pr.data)
 		for done := false; !done; {
 			if open == nil {
 				open = p.newChunk()
@@ -213,13 +226,13 @@ type ownChunks struct {
 func (p *proposer) settle(own *ownChunks, position uint64) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	wasFull, i := p.unapplied >= maxUnapplied, -1
+	i := -1
 	p.retire(own.applied, func() outcome { i++; return own.outcomes[i] })
 	if own.forgotten {
 		p.renew(position, errProposeAgain)
 	}
 	p.rewind = p.rewind || own.early && len(p.flight) > 0 && p.flight[0].number != p.rewoundAt
-	return p.rewind || wasFull
+	return p.rewind || p.due()
 }
 
 // renew starts a new session. Only the applying goroutine does, so it can read the ID without the lock.
@@ -253,5 +266,5 @@ func (p *proposer) refuseAll(cause error) {
 		pr.data = nil
 		pr.settled <- outcome{err: notApplied(cause)}
 	}
-	p.queue, p.stopped = nil, cause
+	p.queue, p.queued, p.stopped = nil, 0, cause
 }

@@ -2,6 +2,7 @@ package replicated
 
 import (
 	"context"
+	"runtime"
 	"time"
 
 	"google.golang.org/protobuf/proto"
@@ -46,6 +47,7 @@ func (m *Machine) send() {
 		if !status.Quorum || !m.current.Load() {
 			continue
 		}
+		runtime.Gosched() // callers that the last batch woke can still join this one
 		chunks, round = m.proposer.take(chunks[:0], round)
 		for _, chunk := range chunks {
 			_ = m.bus.Publish(m.life, m.chunkSubject, chunk) // it fails only as the machine stops
