@@ -3,6 +3,7 @@ package cmdtest
 
 import (
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"io/fs"
 	"net"
@@ -149,4 +150,22 @@ func WriteFile(t testing.TB, text string) string {
 		t.Fatal(err)
 	}
 	return path
+}
+
+// NewLAN makes a LAN that lasts as long as the test, or skips the test where there can be none.
+func NewLAN(t testing.TB, hosts int) *netns.LAN {
+	t.Helper()
+	lan, err := netns.NewLAN(hosts)
+	if errors.Is(err, netns.ErrUnavailable) {
+		t.Skip(err)
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() {
+		if err := lan.Close(); err != nil {
+			t.Error(err)
+		}
+	})
+	return lan
 }

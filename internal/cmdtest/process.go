@@ -19,12 +19,17 @@ const Patience = 30 * time.Second
 
 // Command describes a run of rmp.
 type Command struct {
+	// Program, if set, runs in the place of rmp.
+	Program string
+
 	Args []string
 	Env  []string
 	// Stdin is empty if nil. For a stdin that stays open, see Pipe.
 	Stdin io.Reader
 	// Stdout, if set, takes the place of Process.Stdout.
 	Stdout io.Writer
+	// Stderr, if set, takes the place of Process.Stderr.
+	Stderr io.Writer
 	// Host, if set, is where it runs.
 	Host *netns.Host
 }
@@ -48,12 +53,18 @@ func Start(t testing.TB, args ...string) *Process {
 // Start runs the command. If the test fails, its log shows the end of the process's stderr.
 func (c Command) Start(t testing.TB) *Process {
 	t.Helper()
-	p := &Process{t: t, cmd: exec.Command(Binary(), c.Args...), exited: make(chan struct{})}
+	if c.Program == "" {
+		c.Program = Binary()
+	}
+	p := &Process{t: t, cmd: exec.Command(c.Program, c.Args...), exited: make(chan struct{})}
 	inherited := slices.DeleteFunc(os.Environ(), func(v string) bool {
 		return strings.HasPrefix(v, "RMP_") && !strings.HasPrefix(v, "RMP_NETNS=")
 	})
 	p.cmd.Env = slices.Concat(inherited, []string{"GORACE=atexit_sleep_ms=0 halt_on_error=1"}, c.Env)
-	p.cmd.Stdin, p.cmd.Stdout, p.cmd.Stderr = c.Stdin, c.Stdout, &p.Stderr
+	p.cmd.Stdin, p.cmd.Stdout, p.cmd.Stderr = c.Stdin, c.Stdout, c.Stderr
+	if c.Stderr == nil {
+		p.cmd.Stderr = &p.Stderr
+	}
 	if c.Stdout == nil {
 		p.cmd.Stdout = &p.Stdout
 	}
@@ -71,7 +82,7 @@ func (c Command) Start(t testing.TB) *Process {
 	}()
 	t.Cleanup(func() {
 		p.Kill()
-		if t.Failed() {
+		if t.Failed() && c.Stderr == nil {
 			t.Logf("rmp %s: %v\n%s", strings.Join(c.Args, " "), p.cmd.ProcessState, tail(p.Stderr.String(), 3000))
 		}
 	})

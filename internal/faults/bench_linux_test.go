@@ -27,7 +27,7 @@ func BenchmarkPause(b *testing.B) {
 		b.Run(fault.name, func(b *testing.B) {
 			var pauses []time.Duration
 			for b.Loop() {
-				c := found(b, newLAN(b, 3), 3, load{lines: 1, size: 100, tick: time.Millisecond})
+				c := found(b, cmdtest.NewLAN(b, 3), 3, load{lines: 1, size: 100, tick: time.Millisecond})
 				i := len(pauses) % 3
 				victim, survivors := c.members[i], slices.Delete(slices.Clone(c.members), i, i+1)
 				c.locked(func() { survivors[0].maxPause, survivors[1].maxPause = 0, 0 })
@@ -50,7 +50,7 @@ func BenchmarkPause(b *testing.B) {
 func BenchmarkCat(b *testing.B) {
 	const chunks, linesInChunk = 200, 10_000
 	chunk := []byte(strings.Repeat(strings.Repeat("x", 100)+"\n", linesInChunk))
-	lan := newLAN(b, 3)
+	lan := cmdtest.NewLAN(b, 3)
 	var rates []float64
 	for b.Loop() {
 		total := 3 * chunks * linesInChunk
@@ -74,7 +74,7 @@ func BenchmarkCat(b *testing.B) {
 }
 
 func BenchmarkLibrary(b *testing.B) {
-	lan := newLAN(b, 3)
+	lan := cmdtest.NewLAN(b, 3)
 	var rates []float64
 	for b.Loop() {
 		var members []*cmdtest.Process

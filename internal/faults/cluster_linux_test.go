@@ -1,7 +1,6 @@
 package faults
 
 import (
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -22,17 +21,6 @@ func must(t testing.TB, err error) {
 	if err != nil {
 		t.Fatal(err)
 	}
-}
-
-func newLAN(t testing.TB, hosts int) *netns.LAN {
-	t.Helper()
-	lan, err := netns.NewLAN(hosts)
-	if errors.Is(err, netns.ErrUnavailable) {
-		t.Skip(err)
-	}
-	must(t, err)
-	t.Cleanup(func() { must(t, lan.Close()) })
-	return lan
 }
 
 func newKeyFile(t testing.TB) string { return cmdtest.WriteFile(t, core.GenerateKey().Text()) }

@@ -14,7 +14,7 @@ import (
 
 func TestStoppedReaderKeepsMemoryBounded(t *testing.T) {
 	const limit = 100_000_000
-	c := found(t, newLAN(t, 3), 2, load{lines: 60, size: 1000}, "--slow-timeout", "2s")
+	c := found(t, cmdtest.NewLAN(t, 3), 2, load{lines: 60, size: 1000}, "--slow-timeout", "2s")
 	unread, stdout := cmdtest.Pipe(t)
 	args := append([]string{"cat", "faults", "--name", "stuck", "--bind", netns.Interface}, c.flags...)
 	stuck := cmdtest.Command{Args: args, Host: c.lan.Hosts[2], Stdout: stdout}.Start(t)
@@ -36,7 +36,7 @@ func TestStoppedReaderKeepsMemoryBounded(t *testing.T) {
 }
 
 func TestWrongOrMissingKeyIsSuggested(t *testing.T) {
-	lan := newLAN(t, 2)
+	lan := cmdtest.NewLAN(t, 2)
 	on := func(host int, line string, flags ...string) *cmdtest.Process {
 		args := append(strings.Fields(line+" --bind "+netns.Interface), flags...)
 		return cmdtest.Command{Args: args, Host: lan.Hosts[host], Stdin: strings.NewReader("intruder\n")}.Start(t)
@@ -60,7 +60,7 @@ func TestWrongOrMissingKeyIsSuggested(t *testing.T) {
 
 // Each host's routes send multicast, and all else, to an interface that leads nowhere.
 func TestTrafficUsesTheBoundInterface(t *testing.T) {
-	lan := newLAN(t, 3)
+	lan := cmdtest.NewLAN(t, 3)
 	var cats []*cmdtest.Process
 	for i, bind := range []string{netns.Interface, "10.77.0.0/24", lan.Hosts[2].Addr.String()} {
 		ip := exec.Command("sh", "-c", `PATH=$PATH:/usr/sbin:/sbin; exec ip -batch -`)

@@ -22,7 +22,7 @@ func (c *cluster) cutOff(members ...*member) {
 }
 
 func TestMinorityWaitsOutAPartition(t *testing.T) {
-	c := found(t, newLAN(t, 5), 5, steadyLoad)
+	c := found(t, cmdtest.NewLAN(t, 5), 5, steadyLoad)
 	c.cutOff(c.members[:2]...)
 	c.awaitFlow(c.members[2:]...)
 	c.members[0].AwaitStderr("too little of the group is reachable")
@@ -32,7 +32,7 @@ func TestMinorityWaitsOutAPartition(t *testing.T) {
 }
 
 func TestOneDirectionOfALinkFails(t *testing.T) {
-	c := found(t, newLAN(t, 3), 3, steadyLoad)
+	c := found(t, cmdtest.NewLAN(t, 3), 3, steadyLoad)
 	must(t, c.lan.Block(c.lan.Hosts[0].Addr, c.lan.Hosts[1].Addr))
 	bystander := c.members[2:]
 	c.await("one end of the link to be excluded", bystander, func(m *member) bool { return len(m.view()) == 2 })
@@ -46,7 +46,7 @@ func TestOneDirectionOfALinkFails(t *testing.T) {
 func (l load) linesIn(d time.Duration) int { return l.lines * int(d/l.tick) }
 
 func TestMulticastStopsAndResumes(t *testing.T) {
-	c := found(t, newLAN(t, 3), 3, steadyLoad)
+	c := found(t, cmdtest.NewLAN(t, 3), 3, steadyLoad)
 	for _, blocked := range []bool{true, false} {
 		must(t, c.lan.BlockMulticast(blocked))
 		c.members[0].AwaitStderr(map[bool]string{true: "going on by unicast", false: "multicast works again"}[blocked])
@@ -57,7 +57,7 @@ func TestMulticastStopsAndResumes(t *testing.T) {
 }
 
 func TestNetworkWithoutMulticast(t *testing.T) {
-	lan := newLAN(t, 3)
+	lan := cmdtest.NewLAN(t, 3)
 	must(t, lan.BlockMulticast(true))
 	c := found(t, lan, 3, steadyLoad, "--peers", fmt.Sprintf("%v:7400, %v:7400", lan.Hosts[0].Addr, lan.Hosts[1].Addr))
 	c.kill(c.members[0])
@@ -66,7 +66,7 @@ func TestNetworkWithoutMulticast(t *testing.T) {
 }
 
 func TestSlowLinksExcludeNobody(t *testing.T) {
-	lan := newLAN(t, 3)
+	lan := cmdtest.NewLAN(t, 3)
 	must(t, lan.SplitOffload())
 	c := found(t, lan, 3, steadyLoad)
 	// The members offer each link 32 Mbit/s, so its queue stays full.
@@ -88,7 +88,7 @@ func TestTenMembersPrintIdenticalCompleteLogs(t *testing.T) {
 	}
 	for _, percent := range []int{0, 5, 20} {
 		t.Run(fmt.Sprintf("%d%% loss", percent), func(t *testing.T) {
-			lan := newLAN(t, members)
+			lan := cmdtest.NewLAN(t, members)
 			must(t, lan.SplitOffload())
 			must(t, lan.SetLoss(float64(percent)/100))
 			args := strings.Fields(fmt.Sprintf("cat ten --insecure --bind %s --wait %d --count %d", netns.Interface, members, members*lines))

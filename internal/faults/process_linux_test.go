@@ -3,10 +3,12 @@ package faults
 import (
 	"syscall"
 	"testing"
+
+	"github.com/rmp/rmp/internal/cmdtest"
 )
 
 func TestKillOneAfterAnother(t *testing.T) {
-	c := found(t, newLAN(t, 5), 5, steadyLoad)
+	c := found(t, cmdtest.NewLAN(t, 5), 5, steadyLoad)
 	for i := range 2 {
 		c.kill(c.members[i])
 		c.awaitFlow(c.members[i+1:]...)
@@ -15,7 +17,7 @@ func TestKillOneAfterAnother(t *testing.T) {
 }
 
 func TestKillUnderFullLoad(t *testing.T) {
-	c := found(t, newLAN(t, 3), 3, fullLoad)
+	c := found(t, cmdtest.NewLAN(t, 3), 3, fullLoad)
 	c.awaitLines(100_000, c.members, c.members)
 	c.kill(c.members[1])
 	c.awaitFlow(c.members[0], c.members[2])
@@ -23,7 +25,7 @@ func TestKillUnderFullLoad(t *testing.T) {
 }
 
 func TestFrozenMemberReturns(t *testing.T) {
-	c := found(t, newLAN(t, 3), 3, steadyLoad)
+	c := found(t, cmdtest.NewLAN(t, 3), 3, steadyLoad)
 	c.members[0].Send(syscall.SIGSTOP)
 	c.awaitFlow(c.members[1:]...)
 	c.members[0].Send(syscall.SIGCONT)
@@ -34,7 +36,7 @@ func TestFrozenMemberReturns(t *testing.T) {
 func TestRestartedMemberIsListedOnce(t *testing.T) {
 	for name, host := range map[string]int{"on the same address": 0, "on a new address": 3} {
 		t.Run(name, func(t *testing.T) {
-			c := found(t, newLAN(t, 4), 3, steadyLoad)
+			c := found(t, cmdtest.NewLAN(t, 4), 3, steadyLoad)
 			c.kill(c.members[0])
 			c.start(c.lan.Hosts[host], c.members[0].name)
 			c.awaitFlow(c.members[1:]...)

@@ -6,6 +6,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/rmp/rmp/internal/cmdtest"
 )
 
 func soakTime(t *testing.T) time.Duration {
@@ -21,7 +23,7 @@ func soakTime(t *testing.T) time.Duration {
 
 func TestSoakFullLoadExcludesNobody(t *testing.T) {
 	d := soakTime(t)
-	c := found(t, newLAN(t, 3), 3, fullLoad)
+	c := found(t, cmdtest.NewLAN(t, 3), 3, fullLoad)
 	for began := time.Now(); time.Since(began) < d && !t.Failed(); {
 		c.awaitLines(100_000, c.members, c.members)
 		for _, m := range c.members {
@@ -42,7 +44,7 @@ func TestSoakFullLoadExcludesNobody(t *testing.T) {
 func TestSoakOneFaultAfterAnother(t *testing.T) {
 	d := soakTime(t)
 	random := rand.New(rand.NewPCG(1, 1))
-	c := found(t, newLAN(t, 5), 5, steadyLoad)
+	c := found(t, cmdtest.NewLAN(t, 5), 5, steadyLoad)
 	living := append([]*member(nil), c.members...)
 	for began := time.Now(); time.Since(began) < d; {
 		last := len(living) - 1
