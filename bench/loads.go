@@ -68,7 +68,8 @@ func throughput(t *trial) (figures, error) {
 // take turns, and the worst one counts.
 func latency(t *trial) (figures, error) {
 	senders, worst := t.senders(), figures{}
-	if _, err := t.exchange(member.Command{Step: member.Ping, Senders: senders[:1], Duration: t.warmUp()}); err != nil {
+	// One message at a time is slow to fill a log, and until it is full each one touches new memory.
+	if _, err := t.exchange(member.Command{Step: member.Ping, Senders: senders[:1], Duration: 2 * t.duration}); err != nil {
 		return nil, err
 	}
 	return worst, t.profiled(func() error {

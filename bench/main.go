@@ -50,7 +50,7 @@ func parseFlags() settings {
 	flag.IntVar(&s.repeats, "repeats", 3, "how many times to measure each row")
 	flag.DurationVar(&s.duration, "duration", 2*time.Second, "how long each measurement lasts")
 	flag.Int64Var(&s.streamMiB, "stream", 1024, "the size of a stream, in `MiB`")
-	flag.StringVar(&s.rmpEnv, "rmp-env", "", "`settings` for rmp's processes, such as \"GOMAXPROCS=1 GOGC=400\"")
+	flag.StringVar(&s.rmpEnv, "rmp-env", "GOMAXPROCS=1", "`settings` for rmp's processes")
 	flag.StringVar(&s.peerEnv, "peer-env", "", "`settings` for the peers' processes, instead of their tuned ones")
 	flag.StringVar(&s.dir, "dir", "/var/tmp", "a `directory` on the disk that durable rows write to")
 	flag.StringVar(&s.profiles, "cpuprofile", "", "write a CPU profile of each process to this `directory`")

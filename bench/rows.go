@@ -64,6 +64,7 @@ func allRows() []row {
 	}
 
 	add("100B/rmp", rmp, throughput)
+	add("100B/rmp-untuned", rmpUntuned, throughput)
 	add("100B/rmp-all", rmp, throughput, allSend)
 	add("100B/raft", raft, throughput)
 	add("100B/raft-stock-log", raftStockLog, throughput)
@@ -71,6 +72,7 @@ func allRows() []row {
 
 	add("1KiB/udp", udp, throughput, datagrams)
 	add("1KiB/rmp", rmp, throughput, kib)
+	add("1KiB/rmp-untuned", rmpUntuned, throughput, kib)
 	add("1KiB/rmp-all", rmp, throughput, kib, allSend)
 	add("1KiB/raft", raft, throughput, kib)
 	add("1KiB/raft-stock-log", raftStockLog, throughput, kib)
@@ -95,6 +97,7 @@ func allRows() []row {
 
 	add("latency/udp-round-trip", udpEcho, calls(1), members(1), outside)
 	add("latency/rmp", rmp, latency, allSend)
+	add("latency/rmp-untuned", rmpUntuned, latency, allSend)
 	add("latency/raft", raft, latency)
 	addOthers("latency", latency)
 	add("half-load/rmp", rmp, loadedLatency, allSend)

@@ -14,6 +14,7 @@ type system struct {
 	name         string // in systems.All, or in its own program
 	ours         bool
 	env          []string
+	untuned      bool // it runs with Go's defaults, whatever the flags say
 	peersOutside bool // of ours, the outside hosts run NATS
 
 	// A system that would burden this program's build has one of its own.
@@ -24,6 +25,7 @@ type system struct {
 
 var (
 	rmp          = system{name: "rmp", ours: true}
+	rmpUntuned   = system{name: "rmp", ours: true, untuned: true}
 	rmpRPC       = system{name: "rmp-rpc", ours: true}
 	rmpRPCDirect = system{name: "rmp-rpc-direct", ours: true}
 	rmpStreams   = system{name: "rmp-streams", ours: true}
@@ -51,6 +53,9 @@ var (
 )
 
 func (sys system) environment(s settings) []string {
+	if sys.untuned {
+		return nil
+	}
 	if sys.ours {
 		return strings.Fields(s.rmpEnv)
 	}

@@ -51,6 +51,9 @@ var comparisons = []comparison{
 	{"Memory under load", memory, everyRMPRow, "", under(100)},
 	{"CPU when idle", cpu, "idle/rmp", "", under(1)},
 
+	{what: "100 B, with Go's defaults for rmp alone", metric: perSecond, row: "100B/rmp-untuned", over: "100B/raft"},
+	{what: "1 KiB, with Go's defaults for rmp alone", metric: perSecond, row: "1KiB/rmp-untuned", over: "1KiB/raft"},
+	{what: "Latency, with Go's defaults for rmp alone", metric: p50, row: "latency/rmp-untuned", over: "latency/raft"},
 	{what: "100 B, one sender; raft's own log store", metric: perSecond, row: "100B/rmp", over: "100B/raft-stock-log"},
 	{what: "1 KiB, one sender; raft's own log store", metric: perSecond, row: "1KiB/rmp", over: "1KiB/raft-stock-log"},
 	{what: "8 members, one sender; raft's own log store", metric: perSecond, row: "8members/rmp", over: "8members/raft-stock-log"},
