@@ -22,8 +22,8 @@ func BenchmarkRate(b *testing.B) {
 		f.bridge(bridge.Config{Allow: &bridge.Allow{Publish: []string{">"}}}, 0)
 		flow, sub := newFlow(), f.subscribe(1)
 		go func() {
-			for ev := range sub.Events(f.ctx) {
-				if ev.Kind == messaging.EventMessage {
+			for ev, err := range sub.Events(f.ctx) {
+				if err == nil && ev.Kind == messaging.EventMessage {
 					flow.arrive(nil)
 				}
 			}

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/rmp/rmp/bridge"
+	"github.com/rmp/rmp/internal/cmdtest"
 	"github.com/rmp/rmp/internal/grouptest"
 	"github.com/rmp/rmp/messaging"
 )
@@ -80,7 +81,8 @@ func (tr *traffic) fillStream(ctx context.Context, from, to int) error {
 		if last != nil {
 			select {
 			case <-last.Ok():
-			case <-last.Err():
+			case err := <-last.Err():
+				tr.t.Log("publishing again after:", err)
 			case <-time.After(time.Second):
 			}
 		}
@@ -184,7 +186,11 @@ func TestNothingIsLostOrDoubledAcrossKillsAndRestarts(t *testing.T) {
 	t.Parallel()
 	f := setUp(t, 3)
 	f.bridge(durable, 0, 1)
-	tr := f.startTraffic(2, 100_000)
+	total := 100_000
+	if cmdtest.RaceFlags() != nil {
+		total = 20_000 // which takes as long
+	}
+	tr := f.startTraffic(2, total)
 
 	tr.runTo(20)
 	f.kill(f.active())
@@ -200,7 +206,7 @@ func TestNothingIsLostOrDoubledAcrossKillsAndRestarts(t *testing.T) {
 	f.awaitStandbys(1)
 	tr.runTo(70)
 	f.nats.stop()
-	tr.allowed.Add(10_000)
+	tr.allowed.Add(int64(total / 10))
 	f.kill(f.active())
 	f.nats.start()
 	tr.finish(2)
