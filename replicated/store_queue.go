@@ -7,28 +7,31 @@ import (
 	"math/rand/v2"
 	"runtime"
 	"sync"
+	"sync/atomic"
 
 	"github.com/rmp/rmp/replicated/internal/kv"
 )
 
 const (
-	// storeLanes is how many batches a Store has under way. Each lane is a session.
-	storeLanes = 2
 	// A batch takes no more commands once it has fullBatch bytes.
 	fullBatch = 256 << 10
+	// maxYields bounds how often a lane makes way for the writers that it has woken.
+	maxYields = 64
 )
 
 var errForgotten = fmt.Errorf("%w: the store no longer remembers this writer: over %d others wrote during its retry, "+
 	"or the group was founded anew", ErrOutcomeUnknown, kv.MaxSessions)
 
-// writeQueue gathers the commands that arrive while the lanes are busy into one batch.
+// writeQueue gathers the commands that arrive during one trip round the group into the next batch. A trip costs
+// far more than a command, so one lane carries them all. A second helps only with large batches.
 type writeQueue struct {
-	ready chan struct{} // tells a lane that there is an open batch
+	ready, overflow chan struct{} // each tells a lane that there is an open batch
 
 	mu       sync.Mutex
 	open     *writeBatch
+	spare    kv.Batch
 	room     chan struct{} // closed when a full batch is taken
-	lastSize int
+	lastFull bool
 	trouble  error // of the latest attempt
 }
 
@@ -38,22 +41,25 @@ type writeBatch struct {
 	waiters int
 	abandon context.CancelFunc // set when a lane takes the batch
 
+	asleep  atomic.Int32 // how many writers have yet to return
 	done    chan struct{}
 	results []kv.Result
 	err     error
 }
 
-// A writeLane sends one batch at a time, and sends it again until it knows what became of it.
+func (b *writeBatch) full() bool { return b.Len() >= kv.MaxBatch || b.Size() >= fullBatch }
+
+// A writeLane is a session. It sends one batch at a time, and sends it again until it knows what became of it.
 type writeLane struct {
 	store  *storeHandle
 	header kv.Header
 }
 
 func (s *storeHandle) startLanes() {
-	s.writes.ready = make(chan struct{}, 1)
-	for range storeLanes {
+	s.writes.ready, s.writes.overflow = make(chan struct{}, 1), make(chan struct{}, 1)
+	for _, wake := range []chan struct{}{s.writes.ready, s.writes.overflow} {
 		lane := &writeLane{store: s, header: kv.Header{Session: rand.Uint64() | 1}}
-		s.workers.Go(lane.run)
+		s.workers.Go(func() { lane.run(wake) })
 	}
 	s.workers.Go(func() {
 		<-s.life.Done()
@@ -73,7 +79,7 @@ func (s *storeHandle) submit(ctx context.Context, command *kv.Command) (kv.Resul
 		if ctx.Err() != nil {
 			return kv.Result{}, s.unlockAndGiveUp(ctx, ErrRejected)
 		}
-		if q.open == nil || q.open.Len() < kv.MaxBatch && q.open.Size() < fullBatch {
+		if q.open == nil || !q.open.full() {
 			break
 		}
 		q.awaitRoom(ctx)
@@ -81,6 +87,11 @@ func (s *storeHandle) submit(ctx context.Context, command *kv.Command) (kv.Resul
 	b := q.opened()
 	index, offset := b.Len(), b.Add(command)
 	b.waiters++
+	b.asleep.Add(1)
+	defer b.asleep.Add(-1)
+	if q.lastFull || b.full() {
+		nudge(q.overflow)
+	}
 	q.mu.Unlock()
 
 	if ctx.Done() == nil {
@@ -132,8 +143,8 @@ func (q *writeQueue) awaitRoom(ctx context.Context) {
 
 func (q *writeQueue) opened() *writeBatch {
 	if q.open == nil {
-		q.open = &writeBatch{done: make(chan struct{})}
-		q.open.Grow(min(q.lastSize+q.lastSize/4, fullBatch))
+		q.open, q.spare = &writeBatch{Batch: q.spare, done: make(chan struct{})}, kv.Batch{}
+		q.open.Reset()
 		nudge(q.ready)
 	}
 	return q.open
@@ -151,7 +162,7 @@ func (q *writeQueue) take(abandon context.CancelFunc) *writeBatch {
 	if b == nil || b.waiters == 0 {
 		return nil
 	}
-	b.abandon, q.lastSize = abandon, b.Size()
+	b.abandon, q.lastFull = abandon, b.full()
 	return b
 }
 
@@ -162,24 +173,36 @@ func (q *writeQueue) refuseOpen(why error) {
 	}
 }
 
+func (q *writeQueue) recycle(b *writeBatch) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if b.Size() < 2*fullBatch {
+		q.spare = b.Batch
+	}
+}
+
 func (q *writeQueue) note(trouble error) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.trouble = trouble
 }
 
-func (l *writeLane) run() {
+func (l *writeLane) run(wake <-chan struct{}) {
 	for s := l.store; ; {
 		select {
-		case <-s.writes.ready:
+		case <-wake:
 		case <-s.life.Done():
 			return
 		}
-		runtime.Gosched() // writers that the last batch woke can still join this one
 		ctx, cancel := context.WithCancel(s.life)
 		if b := s.writes.take(cancel); b != nil {
 			b.results, b.err = l.send(ctx, b)
+			s.writes.recycle(b)
 			close(b.done)
+			// Those who write again at once should share the next trip, and not wait for the one after.
+			for yields := 0; yields < maxYields && b.asleep.Load() > 0; yields++ {
+				runtime.Gosched()
+			}
 		}
 		cancel()
 	}

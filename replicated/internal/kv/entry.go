@@ -39,13 +39,13 @@ func (b *Batch) Len() int { return b.n }
 // Size is b's length in bytes.
 func (b *Batch) Size() int { return len(b.data) }
 
-// Grow makes room for size bytes in an empty batch.
-func (b *Batch) Grow(size int) { b.data = make([]byte, headerSize, headerSize+size) }
+// Reset empties b, and keeps its memory.
+func (b *Batch) Reset() { b.data, b.n = append(b.data[:0], make([]byte, headerSize)...), 0 }
 
 // Add copies in a command, and returns what Withdraw needs.
 func (b *Batch) Add(c *Command) (offset int) {
 	if b.data == nil {
-		b.Grow(0)
+		b.Reset()
 	}
 	offset = len(b.data) + lengthSize
 	b.data = c.appendTo(append(b.data, 0, 0, 0, 0))

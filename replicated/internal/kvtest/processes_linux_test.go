@@ -105,12 +105,16 @@ func TestLinearizableWithProcesses(t *testing.T) {
 		func(i int) { n.processes[i].Send(syscall.SIGSTOP) },
 		func(i int) { restart(i) },
 		func(int) { restart(0, 1, 2) },
-		func(i int) { // a member joins during a partition, and leaves after it
+		func(i int) { // a fourth voter joins during a partition, leaves, and returns
 			cutOff(i)
-			n.start(3)
+			if n.processes[3] == nil {
+				n.start(3)
+			}
 			ringtest.Must(t, n.Heal())
 			endure()
 			n.processes[3].Stop()
+			endure()
+			n.start(3)
 		},
 	}
 	for range *rounds {
