@@ -20,7 +20,7 @@ func demoPIDs(t *testing.T, out string) (pids []int) {
 		pid, _ := strconv.Atoi(match[1])
 		pids = append(pids, pid)
 	}
-	if len(pids) != 3 {
+	if len(pids) != 3 && len(pids) != 6 { // the store's part starts three more
 		t.Fatalf("the demo did not name three processes:\n%s", out)
 	}
 	return pids
@@ -45,7 +45,7 @@ func TestDemo(t *testing.T) {
 				t.Skip(netns.ErrUnavailable)
 			}
 			out := cmdtest.Command{Args: []string{"demo"}, Env: []string{c.env}}.Start(t).Wait(0)
-			for _, want := range []string{c.want, "The orders match", "from carol", "Delivery paused", "All checks passed"} {
+			for _, want := range []string{c.want, "The orders match", "from carol", "Delivery paused", "no write was lost", "All checks passed"} {
 				if !strings.Contains(out, want) {
 					t.Errorf("the demo did not say %q:\n%s", want, out)
 				}
