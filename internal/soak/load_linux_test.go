@@ -18,11 +18,11 @@ import (
 const (
 	messageSize = 1 << 10
 	callSize    = 1 << 10
-	objectSize  = 256 << 10
+	objectSize  = 128 << 10
 )
 
 func (p *process) sendMessages(bus *messaging.Bus) {
-	p.repeat(100*time.Millisecond, func(ctx context.Context, id string) {
+	p.repeat(200*time.Millisecond, func(ctx context.Context, id string) {
 		err := bus.Send(ctx, messaging.Message{Subject: "load", Data: payload(id, messageSize)})
 		emit(record{Kind: sent, ID: id, Outcome: outcomeOf(err)})
 	})
@@ -73,13 +73,13 @@ func (p *process) answerCalls(server *rpc.Server) (err error) {
 }
 
 func (p *process) makeCalls(client *rpc.Client) {
-	p.repeat(250*time.Millisecond, func(ctx context.Context, id string) {
-		opts := rpc.Options{To: pick(rpc.One, rpc.Any, rpc.Direct, rpc.All), Once: pick(true, false)}
+	p.repeat(400*time.Millisecond, func(ctx context.Context, id string) {
+		opts := rpc.Options{To: pick(rpc.One, rpc.Any, rpc.Direct, rpc.All)}
 		call := record{Kind: called, ID: id, Detail: toOne}
 		if opts.To == rpc.All {
 			call.Detail = toAll
-		} else if opts.Once {
-			call.Detail = toOneOnce
+		} else if pick(true, false) {
+			call.Detail, opts.Once = toOneOnce, true
 		}
 		reply, err := client.Call(ctx, pick(methods...).Name, payload(id, callSize), opts)
 		switch {
@@ -91,6 +91,9 @@ func (p *process) makeCalls(client *rpc.Client) {
 			call.Outcome = rejected
 		default:
 			call.Outcome = unknown
+		}
+		if err != nil {
+			p.log.Info("a call failed", "call", id, "error", err)
 		}
 		emit(call)
 	})

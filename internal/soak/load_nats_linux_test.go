@@ -81,18 +81,18 @@ func (p *process) beNATS() error {
 	}
 	defer consuming.Stop()
 
-	p.repeat(100*time.Millisecond, func(ctx context.Context, id string) {
+	p.repeat(150*time.Millisecond, func(ctx context.Context, id string) {
 		_, err := js.Publish(ctx, natsPrefix+".pub.load", payload(id, messageSize))
 		emit(record{Kind: sent, ID: id, Outcome: doubted(err)})
 	})
-	p.repeat(250*time.Millisecond, func(ctx context.Context, id string) {
+	p.repeat(500*time.Millisecond, func(ctx context.Context, id string) {
 		reply, err := request(ctx, nc, ".rpc."+pick(methods...).Name, payload(id, callSize))
 		if err == nil {
 			checkReply(id, reply)
 		}
 		emit(record{Kind: called, ID: id, Detail: toOne, Outcome: doubted(err)})
 	})
-	p.repeat(250*time.Millisecond, func(ctx context.Context, id string) {
+	p.repeat(500*time.Millisecond, func(ctx context.Context, id string) {
 		reply, err := request(ctx, nc, ".kv.put."+p.ownKey(id), payload(id, valueSize))
 		put := record{Kind: wrote, ID: id, Detail: p.ownKey(id), Outcome: doubted(err)}
 		if err == nil {

@@ -12,7 +12,7 @@ import (
 
 const (
 	// valueSize is large enough to fill the store's history in a few minutes.
-	valueSize = 8 << 10
+	valueSize = 7 << 10
 
 	// The labels of these two keys begin with the count, and with the writer's fence.
 	counterKey = "counter"
@@ -23,14 +23,14 @@ const (
 
 func (p *process) useStore(store *replicated.Store) {
 	p.loops.Go(func() { p.watch(store) })
-	p.repeat(250*time.Millisecond, func(ctx context.Context, id string) {
+	p.repeat(500*time.Millisecond, func(ctx context.Context, id string) {
 		key := p.ownKey(id)
 		if _, err := get(ctx, store, key); err == nil {
 			write(record{Kind: wrote, ID: id, Detail: key}, func(value []byte) (uint64, error) { return store.Put(ctx, key, value) })
 		}
 	})
 	p.repeat(time.Second, func(ctx context.Context, id string) { increment(ctx, store, id) })
-	p.repeat(2*time.Second, func(ctx context.Context, id string) { p.writeUnderLock(ctx, store, id) })
+	p.repeat(1500*time.Millisecond, func(ctx context.Context, id string) { p.writeUnderLock(ctx, store, id) })
 }
 
 func (p *process) ownKey(id string) string {

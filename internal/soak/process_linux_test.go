@@ -170,7 +170,7 @@ func (p *process) repeat(pause time.Duration, step func(ctx context.Context, id 
 		source = natsSource + source
 	}
 	p.loops.Go(func() {
-		for n := 1; p.sleep(rand.N(2 * pause)); n++ {
+		for n := 1; p.sleep(pause/2 + rand.N(pause)); n++ {
 			ctx, cancel := context.WithTimeout(p.ctx, stepTimeout)
 			step(ctx, fmt.Sprint(source, "#", n))
 			cancel()

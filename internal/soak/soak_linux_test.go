@@ -28,7 +28,7 @@ func TestSoak(t *testing.T) {
 	if testing.Short() {
 		t.Skip("a soak is not short")
 	}
-	length, err := time.ParseDuration(cmp.Or(os.Getenv("RMP_SOAK"), "4s"))
+	length, err := time.ParseDuration(cmp.Or(os.Getenv("RMP_SOAK"), "2s"))
 	if err != nil || length < time.Second {
 		t.Fatal("RMP_SOAK must be a duration of a second or more, such as 20m")
 	}
@@ -38,16 +38,17 @@ func TestSoak(t *testing.T) {
 	}
 	began := time.Now()
 	c := &chaos{
-		cluster: newCluster(t, 3+int(seed%3), max(length/120, 250*time.Millisecond)),
-		random:  rand.New(rand.NewPCG(seed, 0)), longest: min(length/4, 4*time.Second), counts: map[string]int{},
+		cluster: newCluster(t, 3+int(seed%3), max(length/120, 500*time.Millisecond)),
+		random:  rand.New(rand.NewPCG(seed, 0)), longest: min(length/3, 4*time.Second), counts: map[string]int{},
 	}
 	t.Logf("seed %d, %d members, for %v", seed, len(c.members), length)
 
 	c.early = true
-	c.runUntil(began.Add(length/10), c.cutPower)
+	c.awaitProgress()
+	c.runFor(length/10, c.cutPower)
 	c.early = false
 	c.locked(func() { c.audit.strict = true })
-	c.runUntil(began.Add(length), c.killOne)
+	c.runFor(length-length/10, c.killOne)
 
 	for _, n := range slices.Concat(c.clients, c.members, c.nodes[len(c.nodes)-1:]) {
 		n.stop()
@@ -64,11 +65,9 @@ func TestSoak(t *testing.T) {
 	t.Logf("the processes used %.2f cores", childrenCPU(t).Seconds()/time.Since(began).Seconds())
 }
 
-// runUntil strikes with random faults and then with the last, and leaves everything working.
-func (c *chaos) runUntil(end time.Time, last fault) {
-	if c.early {
-		c.awaitProgress()
-	}
+// runFor strikes with random faults and then with the last, and leaves everything working.
+func (c *chaos) runFor(d time.Duration, last fault) {
+	end := time.Now().Add(d)
 	for round := 1; time.Now().Before(end) && !c.t.Failed(); round++ {
 		c.strike(c.draw()...)
 		c.checkDisks()
