@@ -40,6 +40,7 @@ type cluster struct {
 
 	// The first member is the spared one. nodes has the members, the clients and then NATS.
 	nodes, members, clients []*node
+	longestRest             time.Duration
 	peakDisk                int64
 
 	mu       sync.Mutex
@@ -201,7 +202,7 @@ func (c *cluster) locked(f func()) {
 // awaitProgress waits until every process has done each of its duties again.
 func (c *cluster) awaitProgress() {
 	c.t.Helper()
-	before := map[*node]map[kind]int{}
+	began, before := time.Now(), map[*node]map[kind]int{}
 	c.locked(func() {
 		for _, n := range c.nodes {
 			before[n] = maps.Clone(n.done)
@@ -220,6 +221,8 @@ func (c *cluster) awaitProgress() {
 			})
 		}
 		if idle == nil {
+			c.notef("all is working, after %v", time.Since(began))
+			c.longestRest = max(c.longestRest, time.Since(began))
 			return
 		}
 		select {

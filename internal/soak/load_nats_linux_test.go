@@ -93,10 +93,11 @@ func (p *process) beNATS() error {
 		emit(record{Kind: called, ID: id, Detail: toOne, Outcome: doubted(err)})
 	})
 	p.repeat(500*time.Millisecond, func(ctx context.Context, id string) {
-		reply, err := request(ctx, nc, ".kv.put."+p.ownKey(id), payload(id, valueSize))
+		value := payload(id, valueSize)
+		reply, err := request(ctx, nc, ".kv.put."+p.ownKey(id), value)
 		put := record{Kind: wrote, ID: id, Detail: p.ownKey(id), Outcome: doubted(err)}
 		if err == nil {
-			put.At = parseNumber(string(reply))
+			put.At, put.Bytes = parseNumber(string(reply)), len(value)
 		}
 		emit(put)
 	})

@@ -12,7 +12,7 @@ import (
 
 const (
 	// valueSize is large enough to fill the store's history in a few minutes.
-	valueSize = 7 << 10
+	valueSize = 12 << 10
 
 	// The labels of these two keys begin with the count, and with the writer's fence.
 	counterKey = "counter"

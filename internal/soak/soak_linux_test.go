@@ -60,6 +60,7 @@ func TestSoak(t *testing.T) {
 		}
 	}
 	t.Logf("faults: %v", c.counts)
+	t.Logf("everything worked again within %v", c.longestRest.Round(time.Millisecond))
 	t.Logf("records: %v", c.totals)
 	t.Logf("the store took %d MiB; a member's disk held at most %d MiB", c.audit.stored>>20, c.peakDisk>>20)
 	t.Logf("the processes used %.2f cores", childrenCPU(t).Seconds()/time.Since(began).Seconds())
