@@ -1,16 +1,22 @@
 package machinetest
 
 import (
+	"flag"
 	"os"
 	"path/filepath"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/rmp/rmp/core"
+	"github.com/rmp/rmp/internal/grouptest"
 	"github.com/rmp/rmp/internal/ringtest"
+	"github.com/rmp/rmp/membership"
 	"github.com/rmp/rmp/messaging"
 	"github.com/rmp/rmp/replicated"
 )
+
+var updateDir = flag.Bool("update-dir", false, "write testdata/dir-v1 afresh")
 
 func TestPowerCutAndRestartInAnyOrder(t *testing.T) {
 	inBubble(t, onDisk, func(t *testing.T, c *cluster) {
@@ -164,5 +170,32 @@ func TestFailedSnapshotStopsTheMachine(t *testing.T) {
 		c.Restart(0)
 		c.run(0)
 		c.want(1, 0)
+	})
+}
+
+// The directory has two entries in its snapshot, and a third in its log.
+func TestDirectoryOfVersion1IsRead(t *testing.T) {
+	const golden = "testdata/dir-v1"
+	if *updateDir {
+		inBubbleOf(t, 1, onDisk, func(t *testing.T, c *cluster) {
+			c.run(0)
+			c.write(0, 2, 0)
+			must(t, c.replicas[0].Close())
+			must(t, os.Remove(filepath.Join(c.dir(0), "snapshot-machine-"+name)))
+			c.runAs(0, new(counters))
+			c.write(0, 1, 0)
+			c.crash(0)
+			must(t, os.Remove(filepath.Join(c.dir(0), "lock")))
+			must(t, os.CopyFS(golden, os.DirFS(c.dir(0))))
+		})
+	}
+	synctest.Test(t, func(t *testing.T) {
+		dir := t.TempDir()
+		must(t, os.CopyFS(dir, os.DirFS(golden)))
+		c := newCluster(t, inMemory, grouptest.Config{Members: 1, Configure: func(_ int, cfg *membership.Config) { cfg.Dir = dir }})
+		c.run(0)
+		if c.want(3, 0); c.replicas[0].restores != 1 {
+			t.Error("the snapshot was not read")
+		}
 	})
 }

@@ -75,7 +75,7 @@ func (s *Spool) Push(ctx context.Context, ev *Event) {
 	if s.reading {
 		s.allowance -= headerSize + len(ev.Data)
 	}
-	for (s.memory > memoryLimit || s.allowance < 0) && ctx.Err() == nil {
+	for (s.memory > memoryLimit || s.allowance < 0 && len(s.blocks) > 0) && ctx.Err() == nil {
 		s.mu.Unlock()
 		select {
 		case <-s.room:

@@ -1,0 +1,44 @@
+package firsts
+
+import (
+	"bytes"
+	"fmt"
+	"testing"
+
+	"github.com/rmp/rmp/internal/archive"
+)
+
+const golden = "\x01\x09\x03\x01a\x07\x02bc"
+
+func TestEarliestUseIsKept(t *testing.T) {
+	past, later := &Table{Through: 5}, &Table{Through: 9}
+	past.Note([]byte("a"), 3)
+	later.Note([]byte("bc"), 7)
+	later.Note([]byte("a"), 8)
+	if past.Extend(later); string(past.Encode()) != golden {
+		t.Errorf("got %q", past.Encode())
+	}
+}
+
+func TestLimit(t *testing.T) {
+	var table Table
+	for i := range archive.MaxSubjects + 1 {
+		table.Note(fmt.Append(nil, i), 1)
+	}
+	if !table.Full() || table.First("0") != 1 || table.First(fmt.Sprint(archive.MaxSubjects)) != 0 {
+		t.Error("the table does not stop at its limit")
+	}
+}
+
+func FuzzDecode(f *testing.F) {
+	f.Add([]byte(golden))
+	f.Fuzz(func(t *testing.T, b []byte) {
+		table, err := Decode(b)
+		if err != nil {
+			return
+		}
+		if again, err := Decode(table.Encode()); err != nil || !bytes.Equal(again.Encode(), table.Encode()) {
+			t.Fatalf("%q does not survive encoding: %v", b, err)
+		}
+	})
+}
