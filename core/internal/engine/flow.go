@@ -55,13 +55,13 @@ func (w *window) reset() { *w = window{size: minWindow, threshold: maxWindow} }
 // retire opens the window for a packet that all hold. Loss is judged a window at a time,
 // and only a heavy share counts as congestion: some receiver of a multicast nearly always
 // misses something, and halving for each would close the window for good.
-func (w *window) retire(p *packet, limit int) {
+func (w *window) retire(p *packet, limit int, queued bool) {
 	size := len(p.payload) + overhead
 	if w.recovering > 0 && w.size > minWindow {
 		w.recovering -= size
 		return
 	}
-	if p.delayed {
+	if queued {
 		w.decrease()
 		return
 	}

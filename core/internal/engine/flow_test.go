@@ -10,7 +10,7 @@ func TestWindowGrowsAndBacksOff(t *testing.T) {
 	w.reset()
 	retire := func(bytes, lost int) {
 		for ; bytes > 0; bytes -= 32_000 + overhead {
-			w.retire(&packet{payload: make([]byte, 32_000), stride: 1000, lost: lost}, maxWindow)
+			w.retire(&packet{payload: make([]byte, 32_000), stride: 1000, lost: lost}, maxWindow, false)
 		}
 	}
 	retire(1<<20, 0)

@@ -21,8 +21,9 @@ type outbox struct {
 	midway            bool // the last packet sent has More, so the next has the same causes
 	causalHeld        uint64
 
-	retryAt time.Duration
-	retries int
+	promptAt time.Duration // when a packet last reached everyone in good time
+	retryAt  time.Duration
+	retries  int
 }
 
 const (
@@ -151,8 +152,8 @@ func (e *Engine) retransmitData() {
 	}
 	if !e.ringLags() {
 		e.stats.Timeouts++
-		if o.retries == 3 {
-			e.window.decrease() // one timeout is more often a busy host than a full network
+		if o.retries == 6 {
+			e.window.decrease() // a few timeouts are more often a busy host than a full network
 		}
 	}
 	repeat := func(p *packet) { e.broadcast(e.encodePart(p, 1<<(p.segments()-1))) }
@@ -194,7 +195,12 @@ func (e *Engine) retireSent() {
 	}
 	limit := e.windowLimit()
 	for o.packets.begin < o.unaccepted && o.packets.front().at <= e.log.held {
-		e.window.retire(o.packets.front(), limit)
+		// A queue delays every packet. A busy host delays only some, and sending less would not help.
+		p := o.packets.front()
+		if !p.delayed {
+			o.promptAt = e.now
+		}
+		e.window.retire(p, limit, !e.within(o.promptAt, e.cfg.doubt()))
 		e.dropOldestSent()
 	}
 }

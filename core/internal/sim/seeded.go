@@ -136,6 +136,7 @@ func (w *world) recover() bool {
 			w.revive(h)
 			h.process.stalled = false
 			h.process.do(func() {})
+			w.revive(h) // it may have just finished leaving
 		}
 		w.checkMemory()
 		if w.united() && w.exchanged(last) {
