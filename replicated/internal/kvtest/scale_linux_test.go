@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/hashicorp/go-hclog"
+
 	"github.com/rmp/rmp/internal/netns"
 	"github.com/rmp/rmp/internal/ringtest"
 	"github.com/rmp/rmp/membership"
@@ -21,6 +23,9 @@ import (
 // joinHere makes this process member i of the nodes' group.
 func (n *nodes) joinHere(i int) *replicated.Store {
 	ctx, cfg := ringtest.Within(n.t, 10*time.Minute), membership.Config{Group: "test", Founders: 3, Bind: netns.Interface, Insecure: true}
+	if t, ok := n.t.(*testing.T); ok {
+		cfg.Logger = hclog.New(&hclog.LoggerOptions{Output: t.Output()})
+	}
 	if n.dir != "" {
 		cfg.Dir = fmt.Sprint(n.dir, "/", i)
 	}
@@ -76,8 +81,9 @@ func needLarge(t *testing.T) {
 func TestJoinAGibibyteUnderLoad(t *testing.T) {
 	needLarge(t)
 	n := startNodes(t, "")
+	n.processes[2].Kill() // the joiner is its replacement
 	client, began := n.dial(), time.Now()
-	write(t, client, 8, 64<<10, cycle(1<<14, 1<<14))
+	write(t, client, 32, 64<<10, cycle(1<<14, 1<<14))
 	t.Logf("filled in %v", time.Since(began))
 
 	joining, joined := context.WithCancel(t.Context())
@@ -111,10 +117,10 @@ func TestJoinAGibibyteUnderLoad(t *testing.T) {
 
 func TestDiskIsBoundedUnderOverwrites(t *testing.T) {
 	needLarge(t)
-	const round, size, limit = 128 << 20, 16 << 10, 512 << 20
+	const round, size, limit = 128 << 20, 16 << 10, 256 << 20
 	n := startNodes(t, t.TempDir())
 	client := n.dial()
-	for i := range 12 {
+	for i := range 6 {
 		write(t, client, 16, size, cycle(round/size, 64))
 		used := diskUse(n.dir + "/0")
 		t.Logf("%d MiB written, %d MiB on disk", (i+1)*round>>20, used>>20)
