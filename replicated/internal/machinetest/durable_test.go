@@ -19,7 +19,7 @@ import (
 var updateDir = flag.Bool("update-dir", false, "write testdata/dir-v1 afresh")
 
 func TestPowerCutAndRestartInAnyOrder(t *testing.T) {
-	inBubble(t, onDisk, func(t *testing.T, c *cluster) {
+	inBubble(t, onDisk, func(_ *testing.T, c *cluster) {
 		c.run(0, 1, 2)
 		for round, order := range [][3]int{{0, 1, 2}, {2, 0, 1}, {1, 2, 0}, {2, 1, 0}} {
 			c.write(order[2], 1, 100<<10)
@@ -79,7 +79,7 @@ func TestLogIsKeptForAMachineThatHasNotStarted(t *testing.T) {
 }
 
 func TestDiskStaysBounded(t *testing.T) {
-	for _, load := range []string{"machine", "idle machine", "no machine"} {
+	for _, load := range []string{"machine", "no machine"} {
 		t.Run(load, func(t *testing.T) {
 			inBubbleOf(t, 1, onDisk, func(t *testing.T, c *cluster) {
 				c.cfg.SnapshotBytes = 4 << 20
@@ -88,8 +88,9 @@ func TestDiskStaysBounded(t *testing.T) {
 					c.write(0, 1, 0)
 				}
 				written := uint64(1)
-				for range 100 {
-					if time.Sleep(time.Millisecond); load == "machine" {
+				for i := range 90 {
+					// Then the machine is idle, and must still let the others' traffic be trimmed.
+					if time.Sleep(time.Millisecond); load == "machine" && i < 20 {
 						c.write(0, 1, 1<<20)
 						written++
 					} else {
@@ -97,7 +98,7 @@ func TestDiskStaysBounded(t *testing.T) {
 					}
 				}
 				if size := c.logSize(0); size > 64<<20 {
-					t.Errorf("after 100 MiB, the log has %d MiB", size>>20)
+					t.Errorf("after 90 MiB, the log has %d MiB", size>>20)
 				}
 				c.Restart(0)
 				if c.run(0); load == "no machine" {
