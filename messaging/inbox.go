@@ -21,7 +21,6 @@ const (
 type route struct {
 	subject       string
 	subscriptions []*Subscription
-	generation    uint64 // of the inbox's subscriptions, when they were matched
 }
 
 // inbox shares out events among subscriptions.
@@ -32,7 +31,6 @@ type inbox struct {
 	view          Event
 	viewChanged   chan struct{} // closed at the next view, or at the end
 	subscriptions []*Subscription
-	generation    uint64
 	touched       []*Subscription // given something since the last settle
 	routes        map[string]*route
 	routeEntries  int
@@ -81,33 +79,29 @@ func (in *inbox) deliver(ev *Event, run frame.Run) error {
 }
 
 func (in *inbox) route(name []byte) (*route, error) {
-	r := in.routes[string(name)]
-	if r != nil && r.generation == in.generation {
+	if r := in.routes[string(name)]; r != nil {
 		return r, nil
 	}
-	if r == nil {
-		r = &route{subject: string(name)}
-		if err := subject.Check(r.subject); err != nil {
-			return nil, err
-		}
-	} else {
-		in.routeEntries -= 1 + len(r.subscriptions)
+	r := &route{subject: string(name)}
+	if err := subject.Check(r.subject); err != nil {
+		return nil, err
 	}
-	clear(r.subscriptions)
-	r.subscriptions, r.generation = r.subscriptions[:0], in.generation
 	for _, s := range in.subscriptions {
 		if s.wantsSubject(r.subject) {
 			r.subscriptions = append(r.subscriptions, s)
 		}
 	}
 	if in.routeEntries >= maxRouteEntries {
-		clear(in.routes)
-		in.routeEntries = 0
+		in.forgetRoutes()
 	}
 	in.routes[r.subject] = r
 	in.routeEntries += 1 + len(r.subscriptions)
 	return r, nil
 }
+
+// forgetRoutes follows any change of subscriptions. A route that was only marked stale would
+// keep a closed subscription alive, with its last batch, until its subject came again.
+func (in *inbox) forgetRoutes() { in.routes, in.routeEntries = map[string]*route{}, 0 }
 
 func (in *inbox) push(s *Subscription, ev *Event) {
 	s.queue.push(ev)
@@ -172,7 +166,7 @@ func (in *inbox) add(s *Subscription, start Start, viewID uint64) error {
 	}
 	in.history.begin(s, start, &in.view)
 	in.subscriptions = append(in.subscriptions, s)
-	in.generation++
+	in.forgetRoutes()
 	in.room.raise()
 	return nil
 }
@@ -184,7 +178,7 @@ func (in *inbox) remove(s *Subscription, err error) {
 	}
 	s.err = err
 	in.subscriptions = slices.DeleteFunc(in.subscriptions, func(other *Subscription) bool { return other == s })
-	in.generation++
+	in.forgetRoutes()
 	s.ready.raise()
 	in.room.raise()
 }

@@ -2,11 +2,13 @@ package messaging_test
 
 import (
 	"context"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
+	"weak"
 
 	"github.com/rmp/rmp/core"
 	"github.com/rmp/rmp/internal/grouptest"
@@ -220,6 +222,20 @@ func TestAnUnreadablePacketIsAGap(t *testing.T) {
 		f.expect(sub, "view 3", "gap", "view 3", "gap", "view 3", "after")
 		if s := f.Buses[1].Stats(); s.Malformed != 2 || s.Gaps != 2 || s.Received != 1 {
 			f.Errorf("got %+v", s)
+		}
+	})
+}
+
+// A stream has a subject and a subscription of its own, so anything kept for each adds up.
+func TestClosedSubscriptionIsForgotten(t *testing.T) {
+	inGroup(t, grouptest.Config{Members: 1}, func(f *fixture) {
+		sub := f.subscribe(0, "once")
+		f.send(0, "once")
+		f.expect(sub, "view 1", "once")
+		sub.Close()
+		kept := weak.Make(sub)
+		if runtime.GC(); kept.Value() != nil {
+			f.Error("the bus still holds a closed subscription, and the payloads that it last delivered")
 		}
 	})
 }
