@@ -26,7 +26,8 @@ var joinStep = newDemoStep("join", func(ctx context.Context, m *demoMember, seat
 	m.name = seat.Name
 	m.bus, err = messaging.Join(ctx, membership.Config{
 		Group: seat.Group, Name: seat.Name, Bind: seat.Bind, Founders: seat.Founders,
-		Peers: seat.Peers, Unicast: len(seat.Peers) > 0,
+		FailTimeout: 3 * time.Second, // the machine may be busy with more than the demo
+		Peers:       seat.Peers, Unicast: len(seat.Peers) > 0,
 		Logger: hclog.New(&hclog.LoggerOptions{Name: seat.Name, Output: os.Stderr}),
 	})
 	if err != nil {
