@@ -9,10 +9,14 @@ import (
 // audit holds what the processes say against the guarantees.
 type audit struct {
 	failf func(format string, args ...any)
-	// strict is set once the spared member is up for good. Till then every bridge may be down at
-	// once, which excuses a gap in what NATS gets, and a repeat of what it has sent.
-	strict    bool
-	sentEarly map[string]bool
+	// early is set while every member may be restarted.
+	early bool
+	// bridgesLost is set from when a majority has no bridge that could take over, until the next
+	// rest. That majority can go on alone, which excuses a gap in what NATS gets, and repeats of
+	// what it has sent at the positions in mayRepeat.
+	bridgesLost bool
+	mayRepeat   map[uint64]bool
+	fromNATS    map[string]uint64
 
 	messages *order
 	// heard is the last message of each source that each process has had since any gap.
@@ -38,7 +42,7 @@ type run struct{ life, how string }
 
 func newAudit(failf func(string, ...any)) *audit {
 	return &audit{
-		failf: failf, sentEarly: map[string]bool{},
+		failf: failf, early: true, mayRepeat: map[uint64]bool{}, fromNATS: map[string]uint64{},
 		messages: newOrder("message", failf), heard: map[string]map[string]int{}, skipped: map[string]string{},
 		changes: newOrder("write", failf), newest: map[[2]string]uint64{},
 		calls: map[string]record{}, runs: map[string][]run{},
@@ -51,13 +55,11 @@ func (a *audit) add(from part, r record) {
 	switch r.Kind {
 	case sent:
 		a.messages.outcomes[r.ID] = r.Outcome
-		if from.Role == natsRole && !a.strict {
-			a.sentEarly[r.ID] = true
-		}
 	case delivered:
 		a.addDelivery(from.Life, r)
 	case gap:
-		if a.strict && a.heard[from.Life] != nil {
+		excused := from.Role == natsRole && a.bridgesLost || from.Role != natsRole && a.early
+		if !excused && a.heard[from.Life] != nil {
 			a.failf("%s had a gap after %d, though no fault outlasts what members retain", from.Life, a.messages.last[from.Life])
 		}
 		delete(a.messages.last, from.Life)
@@ -86,8 +88,13 @@ func (a *audit) add(from part, r record) {
 
 func (a *audit) addDelivery(life string, r record) {
 	source, n := splitID(r.ID)
-	mayRepeat := strings.HasPrefix(source, natsSource) && (!a.strict || a.sentEarly[r.ID])
-	if mayRepeat {
+	if strings.HasPrefix(source, natsSource) {
+		a.mayRepeat[r.At] = a.mayRepeat[r.At] || a.bridgesLost
+		if other, ok := a.fromNATS[r.ID]; !ok {
+			a.fromNATS[r.ID] = r.At
+		} else if other != r.At && !a.mayRepeat[max(other, r.At)] {
+			a.failf("%s crossed the bridge twice, to %d and to %d", r.ID, other, r.At)
+		}
 		r.ID = fmt.Sprint(r.ID, " at ", r.At)
 	}
 	a.messages.follow(life, r.ID, r.At)
@@ -96,7 +103,7 @@ func (a *audit) addDelivery(life string, r record) {
 		a.heard[life] = map[string]int{}
 	}
 	last, known := a.heard[life][source]
-	if known && n <= last && !mayRepeat {
+	if known && n <= last && !a.mayRepeat[r.At] {
 		a.failf("%s delivered %s after that sender's #%d", life, r.ID, last)
 	}
 	for missing := last + 1; known && missing < n; missing++ {

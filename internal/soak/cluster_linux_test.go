@@ -27,7 +27,7 @@ const (
 
 // duties are what each role must keep doing with success.
 var duties = map[role][]kind{
-	memberRole: {sent, delivered, called, wrote, read, counted, guarded, watched, verified, received},
+	memberRole: {sent, delivered, called, wrote, read, counted, guarded, watched, verified, received, bridging},
 	clientRole: {called, wrote, read, counted, guarded, watched},
 	natsRole:   {sent, delivered, called, wrote},
 }
@@ -56,6 +56,7 @@ type node struct {
 	*cmdtest.Process
 	cluster *cluster
 	host    *netns.Host
+	retired bool
 	lives   int
 	stdin   *os.File
 	partial []byte       // of a line
@@ -65,6 +66,7 @@ type node struct {
 func newCluster(t *testing.T, members int, measureEvery time.Duration) *cluster {
 	c := &cluster{t: t, lan: cmdtest.NewLAN(t, members+clients+1), totals: map[string]int{}, changed: make(chan struct{}, 1)}
 	c.audit = newAudit(c.failf)
+	c.audit.bridgesLost = true
 	artifacts, dir := t.ArtifactDir(), t.TempDir()
 	var err error
 	c.log, err = os.OpenFile(filepath.Join(artifacts, "log"), os.O_CREATE|os.O_WRONLY|os.O_APPEND, 0o600)
@@ -128,7 +130,7 @@ func (n *node) start() {
 	c := n.cluster
 	n.lives++
 	n.Life, n.partial = fmt.Sprint(n.Name, "/", n.lives), nil
-	c.locked(func() { n.done = map[kind]int{} })
+	c.locked(func() { n.done, n.retired = map[kind]int{}, false })
 	text, err := json.Marshal(n.part)
 	c.must(err)
 	program, err := os.Executable()
@@ -142,15 +144,34 @@ func (n *node) start() {
 	}.Start(c.t)
 }
 
-func (n *node) kill() {
+// retire comes before a process is ended.
+func (n *node) retire() {
 	n.expectAlive()
+	c := n.cluster
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	n.retired = true
+	unfit := 0
+	for _, m := range c.members {
+		if m.retired || m.done[bridging] == 0 {
+			unfit++
+		}
+	}
+	if unfit > len(c.members)/2 && !c.audit.bridgesLost {
+		c.notef("a majority has no bridge that could take over")
+		c.audit.bridgesLost = true
+	}
+}
+
+func (n *node) kill() {
+	n.retire()
 	n.Kill()
 	n.stdin.Close()
 }
 
 // stop expects a clean exit. A process that hangs instead leaves its stacks in the log.
 func (n *node) stop() {
-	n.expectAlive()
+	n.retire()
 	n.stdin.Close()
 	process := n.Process
 	defer time.AfterFunc(cmdtest.Patience-time.Second, func() { _ = process.Signal(syscall.SIGQUIT) }).Stop()
@@ -222,6 +243,7 @@ func (c *cluster) awaitProgress() {
 		}
 		if idle == nil {
 			c.notef("all is working, after %v", time.Since(began))
+			c.locked(func() { c.audit.bridgesLost = false })
 			c.longestRest = max(c.longestRest, time.Since(began))
 			return
 		}

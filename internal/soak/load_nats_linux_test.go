@@ -3,6 +3,7 @@ package soak
 import (
 	"context"
 	"errors"
+	"slices"
 	"strconv"
 	"time"
 
@@ -20,6 +21,7 @@ import (
 const (
 	natsPrefix = "rmp." + mainGroup
 	outStream  = "rmp_" + mainGroup + "_out"
+	bridgeLock = 200
 	// natsSource begins the IDs of all that comes from NATS.
 	natsSource = "via-"
 )
@@ -34,12 +36,19 @@ func (p *process) runBridge(bus *messaging.Bus, store *replicated.Store) error {
 	defer nc.Close()
 	var b *bridge.Bridge
 	if err := p.persist("start the bridge", func() (err error) {
-		b, err = bridge.Start(p.ctx, bus, nc, bridge.Config{Store: store, JetStream: true, Logger: p.log.Named("bridge")})
+		b, err = bridge.Start(p.ctx, bus, nc, bridge.Config{Store: store, JetStream: true, Lock: bridgeLock, Logger: p.log.Named("bridge")})
 		return err
 	}); err != nil {
 		return err
 	}
 	defer b.Close()
+	// A bridge gets in line for the lock once it could take over.
+	p.repeat(500*time.Millisecond, func(context.Context, string) {
+		self, lock := bus.Group().Self().ID, bus.Group().Status().Lock(bridgeLock)
+		if b.Stats().Active || lock.Holder != 0 && slices.Contains(lock.Waiters, self) {
+			emit(record{Kind: bridging})
+		}
+	})
 	select {
 	case <-b.Done():
 		return b.Err()

@@ -45,6 +45,7 @@ const (
 	received kind = "received"
 	verified kind = "verified"
 
+	bridging kind = "bridging"
 	measured kind = "measured"
 )
 

@@ -47,7 +47,7 @@ func TestSoak(t *testing.T) {
 	c.awaitProgress()
 	c.runFor(length/10, c.cutPower)
 	c.early = false
-	c.locked(func() { c.audit.strict = true })
+	c.locked(func() { c.audit.early = false })
 	c.runFor(length-length/10, c.killOne)
 
 	for _, n := range slices.Concat(c.clients, c.members, c.nodes[len(c.nodes)-1:]) {
