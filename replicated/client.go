@@ -90,7 +90,7 @@ func (c *storeClient) query(ctx context.Context, q *kvquery.Query) (*kvquery.Ans
 // explain relies on a call with an ended context: it sends nothing, and says why there is no contact.
 func (c *storeClient) explain(ended context.Context) error {
 	_, err := c.client.Call(ended, c.methods.query, nil, rpc.Options{})
-	if both, ok := err.(interface{ Unwrap() []error }); ok { //nolint:errorlint // only the outermost has the reason
+	if both, ok := err.(interface{ Unwrap() []error }); ok { // only the outermost has the reason
 		return fmt.Errorf("%w: %w", ended.Err(), errors.Join(both.Unwrap()[1:]...))
 	}
 	return ended.Err()

@@ -165,15 +165,15 @@ func TestStoreRetryAcrossFailoverAppliesOnce(t *testing.T) {
 		putNumbered(t, s, 1, "")
 		c.Net.Block(grouptest.Host(0), host) // the write gets in, and its reply does not get out
 		go func() {
-			for range c.Stores[1].WatchAfter(ctx, "once", 1) {
-				c.Crash(0)
+			for _, err := range c.Stores[1].WatchAfter(ctx, "once", 1) {
+				if c.Crash(0); err != nil {
+					t.Error(err)
+				}
 				return
 			}
 		}()
-		start := time.Now()
 		kvtest.Equal(t, "revision", kvtest.OK(s.Create(ctx, "once", nil))(t), 2)
 		kvtest.Equal(t, "the store's revision", kvtest.OK(s.Stats(ctx))(t).Revision, 2)
-		t.Log("failover took", time.Since(start))
 	})
 }
 

@@ -90,12 +90,16 @@ func runHolding(ctx context.Context, program *exec.Cmd, lock *replicated.Lock, g
 	if err := program.Start(); err != nil {
 		return err
 	}
-	ended := make(chan error, 1)
-	go func() { ended <- program.Wait() }()
+	var outcome error
+	ended := make(chan struct{})
+	go func() {
+		defer close(ended)
+		outcome = program.Wait()
+	}()
 	for interrupted := ctx.Done(); ; {
 		select {
-		case err := <-ended:
-			return statusOfProgram(err)
+		case <-ended:
+			return statusOfProgram(outcome)
 		case <-interrupted:
 			interrupted = nil
 			signal(syscall.SIGTERM)
