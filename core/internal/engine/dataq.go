@@ -26,6 +26,7 @@ type sourceState struct {
 	dataAt   time.Duration
 	loose    *packet // an unreliable packet in reassembly
 	inView   bool    // in the view that the application has
+	tracked  bool    // it has been, at some time
 	early    uint32  // the next packet that source order could deliver
 	earlyEnd uint32  // one past the last packet delivered ahead of the total order
 	passed   uint32  // the next packet for the total order to reach

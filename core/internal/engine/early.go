@@ -19,7 +19,11 @@ func (e *Engine) trackSources(list *wire.List, selfInView bool) {
 	for i := 0; i < len(list.Members) && selfInView; i++ {
 		m := &list.Members[i]
 		if p := e.peerFor(m.Boot, m.Addr); !p.inView {
-			p.inView, p.early, p.earlyEnd, p.passed, p.causal = true, m.Next, m.Next, m.Next, m.Next
+			// What was delivered early before an absence is still a cause.
+			if !p.tracked || p.earlyEnd-m.Next > 2*maxPending {
+				p.earlyEnd = m.Next
+			}
+			p.inView, p.tracked, p.early, p.passed, p.causal = true, true, m.Next, m.Next, p.earlyEnd
 		}
 	}
 }

@@ -49,7 +49,7 @@ func TestSeeds(t *testing.T) {
 	if *oneSeed != 0 {
 		first, count = *oneSeed, 1
 	}
-	defer debug.SetGCPercent(debug.SetGCPercent(800))
+	defer debug.SetGCPercent(debug.SetGCPercent(400))
 	var next atomic.Uint64
 	var failed atomic.Int64
 	var mu sync.Mutex
