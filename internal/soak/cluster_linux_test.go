@@ -251,6 +251,7 @@ func (c *cluster) awaitProgress() {
 		case <-c.changed:
 		case <-timeout:
 			c.dumpStacks()
+			c.locked(c.audit.finish)
 			c.t.Fatalf("after %v with no fault, nothing new of: %s", cmdtest.Patience, strings.Join(idle, ", "))
 		}
 	}

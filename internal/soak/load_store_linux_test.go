@@ -30,7 +30,7 @@ func (p *process) useStore(store *replicated.Store) {
 		}
 	})
 	p.repeat(time.Second, func(ctx context.Context, id string) { increment(ctx, store, id) })
-	p.repeat(1500*time.Millisecond, func(ctx context.Context, id string) { p.writeUnderLock(ctx, store, id) })
+	p.repeat(1500*time.Millisecond, func(_ context.Context, id string) { p.writeUnderLock(store, id) })
 }
 
 func (p *process) ownKey(id string) string {
@@ -71,8 +71,11 @@ func increment(ctx context.Context, store *replicated.Store, id string) {
 }
 
 // writeUnderLock writes twice, so that another holder's write could come between.
-func (p *process) writeUnderLock(ctx context.Context, store *replicated.Store, id string) {
-	lock, err := store.Lock(ctx, "lock", time.Second)
+func (p *process) writeUnderLock(store *replicated.Store, id string) {
+	// One step's time is too short on a busy machine, where every other process may be in line first.
+	ctx, cancel := context.WithTimeout(p.ctx, 5*stepTimeout)
+	defer cancel()
+	lock, err := store.Lock(ctx, "lock", 2*time.Second)
 	if err != nil {
 		return
 	}

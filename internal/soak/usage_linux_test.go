@@ -61,7 +61,12 @@ func checkFlat(t *testing.T, name string, samples []usage) {
 		}
 	}
 	// Becoming the active bridge, or the contact of every client, takes a few goroutines.
-	compare("goroutines", func(u usage) int { return u.Goroutines }, func(int) int { return 20 })
+	// A short window may also fall wholly in a fault, when a member has some 30 fewer.
+	spare := 20
+	if third < 20 {
+		spare = 45
+	}
+	compare("goroutines", func(u usage) int { return u.Goroutines }, func(int) int { return spare })
 	compare("descriptors", func(u usage) int { return u.Descriptors }, func(int) int { return 4 })
 	if before[0].stored < buffersFull {
 		t.Logf("%s: the run is too short to fill the buffers, so the heap is not judged", name)
