@@ -22,8 +22,9 @@ const (
 	// The runtime polls the program's other sockets only when this goroutine sleeps.
 	maxAwake = 300 * time.Microsecond
 	// A yield that takes this long went to a busy neighbour. Beside one, a sleeper runs sooner.
-	slowYield    = time.Millisecond
-	crowdedPause = 200 * time.Millisecond
+	slowYield = time.Millisecond
+	// Lingering then rests this many times as long, which bounds what such yields cost.
+	crowdedRest = 10
 )
 
 func (l *linger) wake() {
@@ -50,7 +51,7 @@ func (l *linger) again() bool {
 	before := time.Now()
 	_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
 	if after := time.Now(); after.Sub(before) > slowYield {
-		l.resumes = after.Add(crowdedPause)
+		l.resumes = after.Add(crowdedRest * after.Sub(before))
 	}
 	return true
 }
