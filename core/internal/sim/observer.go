@@ -10,6 +10,7 @@ import (
 // observer is the checker's memory of one process.
 type observer struct {
 	checkedGroup, checked uint64
+	everHeld              uint64 // its log may since have been given up in a merge
 
 	position          uint64
 	lastFrom          map[*process]*message
@@ -89,7 +90,7 @@ func (p *process) checkResilience(m *message, ev *engine.Event) {
 		needed = len(tip.Voters)/2 + 1
 	}
 	for _, q := range p.processes {
-		if _, have := q.engine.Tip(); have >= ev.Position || q.engine.Snapshot().Reformations > 0 {
+		if _, have := q.engine.Tip(); max(have, q.everHeld) >= ev.Position || q.engine.Snapshot().Reformations > 0 {
 			needed--
 		}
 	}
