@@ -101,12 +101,12 @@ func doctorLines(r *doctor.Report, cfg core.Config) []string {
 	if cfg.Unicast {
 		multicast = "off"
 	}
-	lines := []string{fmt.Sprintf("Bound to %v (%s), multicast %s, buffer %s", r.Addr, printable(r.Interface), multicast, binarySize(r.Buffer)), ""}
+	lines := []string{fmt.Sprintf("Bound to %v (%s), multicast %s, buffer %s", r.Addr, printable(r.Interface), multicast, byteSize(int64(r.Buffer))), ""}
 	t := table{rows: [][]string{{"ADDRESS", "PROCESS", "UNICAST", "MULTICAST", "DATAGRAM", "BUFFER"}}}
 	for _, p := range r.Processes {
 		row := []string{p.Addr.String(), strings.TrimSpace(p.Role + " " + p.Name), "no answer", "not heard", "untested", "-"}
 		if p.Answered > 0 {
-			row[2], row[5] = fmt.Sprintf("%d of %d", p.Answered, p.Asked), binarySize(p.Buffer)
+			row[2], row[5] = fmt.Sprintf("%d of %d", p.Answered, p.Asked), byteSize(int64(p.Buffer))
 		}
 		if cfg.Unicast {
 			row[3] = "off"

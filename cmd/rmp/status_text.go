@@ -68,7 +68,7 @@ func (s *groupStatus) memberTable() table {
 	for _, m := range slices.Concat(s.Members, s.Others) {
 		row := []string{cmp.Or(m.Name, "-"), m.Address, m.State, "-", "-", "-", cmp.Or(m.Path, "-")}
 		if m.answered {
-			row[3], row[4], row[5] = fmt.Sprint(m.Lag), binarySize(m.Backlog), fmt.Sprintf("%.2f%%", 100*m.Loss)
+			row[3], row[4], row[5] = fmt.Sprint(m.Lag), byteSize(int64(m.Backlog)), fmt.Sprintf("%.2f%%", 100*m.Loss)
 		}
 		t.rows = append(t.rows, row)
 	}
@@ -97,16 +97,6 @@ func measurable(text string) string {
 		}
 	}
 	return out.String()
-}
-
-func binarySize(n int) string {
-	switch {
-	case n >= 1<<20:
-		return fmt.Sprintf("%.1f MiB", float64(n)/(1<<20))
-	case n >= 1<<10:
-		return fmt.Sprintf("%.1f KiB", float64(n)/(1<<10))
-	}
-	return fmt.Sprint(n, " B")
 }
 
 // table aligns text from the network by its width on a terminal, which text/tabwriter does not know.
