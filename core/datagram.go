@@ -35,7 +35,7 @@ var errNoMulticast = errors.New("this port has no multicast: give the datagram a
 func (p *Port) Send(datagrams ...Datagram) error {
 	select {
 	case <-p.done:
-		return ErrClosed
+		return errClosed
 	default:
 	}
 	d := departures.Get().(*departure)

@@ -7,8 +7,8 @@ import (
 	"github.com/rmp/rmp/core/internal/engine"
 )
 
-// What became of a packet or a request. Every error from [Ring.Send], [Ring.Request] and
-// [Receipt.Wait] matches exactly one of these, as well as its cause.
+// What became of a packet or a change. Every error from [Ring.Send], [Receipt.Wait], [Ring.Evict], [Ring.SetTTL]
+// and [Ring.SetMinSize] matches exactly one of these, as well as its cause.
 var (
 	// ErrRejected means that it had no effect and never will. Trying again is safe.
 	ErrRejected = errors.New("not delivered")
@@ -18,8 +18,8 @@ var (
 
 // Why a ring has stopped.
 var (
-	// ErrClosed follows Leave or Close.
-	ErrClosed = errors.New("the group is closed")
+	// ErrClosed follows Leave or Close. The layers above use it for their own types, and the error says which.
+	ErrClosed = errors.New("closed")
 	// ErrEvicted means that another member evicted this one, or that it read too slowly.
 	ErrEvicted = engine.ErrEvicted
 	// ErrRefused means that the group would not admit this member. The error says why.
@@ -30,6 +30,8 @@ var (
 var (
 	// ErrConfig marks an error in a Config. The error names the field.
 	ErrConfig = errors.New("bad config")
+	// ErrInvalid marks an argument that is not allowed.
+	ErrInvalid = errors.New("invalid argument")
 	// ErrKey means that other processes were heard, but not under a key that this one has.
 	ErrKey = errors.New("the keys differ")
 	// ErrTooLarge means that a payload is over its limit, which the error names.
@@ -46,6 +48,7 @@ var (
 )
 
 var (
+	errClosed      = fmt.Errorf("the group is %w", ErrClosed)
 	errVacant      = rejected(ErrNoHandler)
 	errCutOff      = unknown(ErrNoQuorum)
 	errInterrupted = unknown(errors.New("this member lost its place in the group"))
@@ -53,3 +56,7 @@ var (
 
 func rejected(cause error) error { return fmt.Errorf("%w: %w", ErrRejected, cause) }
 func unknown(cause error) error  { return fmt.Errorf("%w: %w", ErrOutcomeUnknown, cause) }
+
+func invalidf(format string, args ...any) error {
+	return fmt.Errorf("%w: %w", ErrInvalid, fmt.Errorf(format, args...))
+}

@@ -22,25 +22,11 @@ var (
 	ErrForeignDir = disk.ErrForeign
 )
 
-// Journal is a durable member's log on disk, and the snapshots that stand in for the part that was trimmed.
-// With it a layer rebuilds its state after a restart, as package replicated does. The log keeps all that follows
-// any snapshot in the directory, whether or not this process has asked for that snapshot.
-//
-// Its methods are safe for concurrent use. The ring does not finish closing while one of them is at work.
-type Journal struct {
-	ring *Ring
-}
-
-// Journal is nil without Config.Dir.
-func (r *Ring) Journal() *Journal {
-	if r.storage.dir == nil {
-		return nil
-	}
-	return &Journal{r}
-}
+// journal implements backstage.Journal, which describes its methods.
+type journal struct{ ring *Ring }
 
 // use keeps the directory open while work runs.
-func (j *Journal) use(work func(*disk.Dir) error) error {
+func (j journal) use(work func(*disk.Dir) error) error {
 	r := j.ring
 	r.mu.Lock()
 	if err := r.err; err != nil {
@@ -53,25 +39,19 @@ func (j *Journal) use(work func(*disk.Dir) error) error {
 	return r.diskError(work(r.storage.dir))
 }
 
-// Hold keeps the whole log until the first Save under a name. It does nothing if there has been one.
-func (j *Journal) Hold(name string) error {
+func (j journal) Hold(name string) error {
 	return j.use(func(d *disk.Dir) error { return d.Hold(name) })
 }
 
-// Save atomically replaces a snapshot with one of the state at a committed position. A name is up to 80 bytes,
-// and has one Save at a time.
-func (j *Journal) Save(name string, position uint64, write func(io.Writer) error) error {
+func (j journal) Save(name string, position uint64, write func(io.Writer) error) error {
 	return j.use(func(d *disk.Dir) error { return d.Save(name, j.ring.Stats().GroupID, position, write) })
 }
 
-// Load calls read with a snapshot, if there is one. Damage gives read an error, never a wrong byte.
-func (j *Journal) Load(name string, read func(io.Reader) error) error {
+func (j journal) Load(name string, read func(io.Reader) error) error {
 	return j.use(func(d *disk.Dir) error { return d.Load(name, j.ring.Stats().GroupID, read) })
 }
 
-// Start waits until the disk has the log through a committed position, and returns the position after which the
-// log has no hole. Holes are left by trimming, and by an absence longer than the other members' memory.
-func (j *Journal) Start(ctx context.Context, through uint64) (start uint64, err error) {
+func (j journal) Start(ctx context.Context, through uint64) (start uint64, err error) {
 	if err := j.awaitStored(ctx, through); err != nil {
 		return 0, err
 	}
@@ -82,17 +62,16 @@ func (j *Journal) Start(ctx context.Context, through uint64) (start uint64, err 
 	return start, err
 }
 
-// Replay passes each the packets and views after one position and through another, which has committed. An event
-// is valid only during the call. It returns how far it got, which is short of through if it met a hole.
-func (j *Journal) Replay(ctx context.Context, after, through uint64, each func(*Event)) (reached uint64, err error) {
+func (j journal) Replay(ctx context.Context, after, through uint64, each func(any)) (reached uint64, err error) {
 	if err := j.awaitStored(ctx, through); err != nil {
 		return after, err
 	}
 	var views viewCache
+	var ev Event
 	reached = after
 	err = j.use(func(d *disk.Dir) error {
 		reached, err = d.Replay(after, through, func(stored *engine.Event) bool {
-			ev := views.describe(stored)
+			ev = views.describe(stored)
 			each(&ev)
 			return ctx.Err() == nil
 		})
@@ -101,20 +80,18 @@ func (j *Journal) Replay(ctx context.Context, after, through uint64, each func(*
 	return reached, errors.Join(err, ctx.Err())
 }
 
-// Written is how many bytes of log this process found on disk, and has written since.
-func (j *Journal) Written() int64 {
+func (j journal) Written() int64 {
 	j.ring.mu.Lock()
 	defer j.ring.mu.Unlock()
 	return j.ring.storage.written
 }
 
-// AwaitWritten waits until Written has reached a number, as when it is time for another snapshot.
-func (j *Journal) AwaitWritten(ctx context.Context, bytes int64) error {
+func (j journal) AwaitWritten(ctx context.Context, bytes int64) error {
 	s := &j.ring.storage
 	return j.await(ctx, &s.grown, func() bool { return s.written >= bytes })
 }
 
-func (j *Journal) awaitStored(ctx context.Context, position uint64) error {
+func (j journal) awaitStored(ctx context.Context, position uint64) error {
 	r := j.ring
 	return j.await(ctx, &r.storage.synced, func() bool {
 		// Until then the disk may hold another epoch's records at the same positions.
@@ -123,7 +100,7 @@ func (j *Journal) awaitStored(ctx context.Context, position uint64) error {
 }
 
 // await checks done, under the ring's lock, each time that news is sent.
-func (j *Journal) await(ctx context.Context, news *broadcast, done func() bool) error {
+func (j journal) await(ctx context.Context, news *broadcast, done func() bool) error {
 	r := j.ring
 	r.mu.Lock()
 	defer r.mu.Unlock()

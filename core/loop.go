@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/rmp/rmp/core/internal/wire"
+	"github.com/rmp/rmp/internal/wait"
 )
 
 // now is the engine's clock. Read under mu, it never goes back.
@@ -55,9 +56,9 @@ func (r *Ring) turn() {
 }
 
 // await lets go of mu until s is raised or ctx ends.
-func (r *Ring) await(ctx context.Context, s signal) {
+func (r *Ring) await(ctx context.Context, s wait.Signal) {
 	r.mu.Unlock()
-	s.wait(ctx)
+	s.Wait(ctx)
 	r.mu.Lock()
 }
 

@@ -84,7 +84,7 @@ func TestTTLReachesEverySocket(t *testing.T) {
 		first := lab.Found(1)[0]
 		var second tap
 		openTapped(t, lab, 1, &second)
-		rt.Must(t, first.Request(rt.Soon(t), core.ChangeTTL(5)))
+		rt.Must(t, first.SetTTL(rt.Soon(t), 5))
 		rt.Eventually(t, "the other member's TTL is 5", func() bool { return second.ttl.Load() == 5 })
 	})
 }

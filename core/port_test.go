@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/rmp/rmp/core"
+	"github.com/rmp/rmp/internal/backstage"
 	rt "github.com/rmp/rmp/internal/ringtest"
 )
 
@@ -99,7 +100,7 @@ func TestSurveyDescribesTheGroup(t *testing.T) {
 	rt.Run(t, func(t *testing.T, lab *rt.Lab) {
 		lab.Base.Key = core.GenerateKey()
 		rings := lab.Found(3)
-		rt.Must(t, rings[1].Request(rt.Soon(t), core.ChangeLock(7, false)))
+		rt.Must(t, backstage.Of(rings[1]).Lock(rt.Soon(t), 7, false))
 		time.Sleep(time.Second)
 		byPeer := lab.Config(8)
 		byPeer.Unicast, byPeer.Peers = true, []string{rt.Addr(2).String()}

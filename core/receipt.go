@@ -3,6 +3,8 @@ package core
 import (
 	"context"
 	"sync"
+
+	"github.com/rmp/rmp/internal/wait"
 )
 
 // Receipt reports what became of a packet. The zero value is ready for use, and one
@@ -14,42 +16,42 @@ type Receipt struct {
 	settled bool
 	err     error
 	waiters int
-	ready   signal
+	ready   wait.Signal
 }
 
 // Wait blocks until the outcome is known. It returns nil if the packet met its QoS and is
 // held by a majority; for an Unreliable packet, that it was sent. Otherwise the error
 // matches [ErrRejected] or, as when ctx ends first, [ErrOutcomeUnknown].
-func (c *Receipt) Wait(ctx context.Context) error {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for !c.settled {
+func (r *Receipt) Wait(ctx context.Context) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for !r.settled {
 		if err := ctx.Err(); err != nil {
 			return unknown(err)
 		}
-		if c.ready == nil {
-			c.ready = newSignal()
+		if r.ready == nil {
+			r.ready = wait.NewSignal()
 		}
-		c.waiters++
-		c.mu.Unlock()
-		c.ready.wait(ctx)
-		c.mu.Lock()
-		c.waiters--
+		r.waiters++
+		r.mu.Unlock()
+		r.ready.Wait(ctx)
+		r.mu.Lock()
+		r.waiters--
 	}
-	c.wakeOne()
-	return c.err
+	r.wakeOne()
+	return r.err
 }
 
 // Settled reports whether Wait would return at once.
-func (c *Receipt) Settled() bool {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.settled
+func (r *Receipt) Settled() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.settled
 }
 
 // Reset forgets the last packet, so that Wait waits for the next. Send does this itself;
 // call it only to start waiting before Send.
-func (c *Receipt) Reset() { c.begin() }
+func (r *Receipt) Reset() { r.begin() }
 
 // claim is the right to settle one use of a Receipt, which may be nil.
 type claim struct {
@@ -57,33 +59,33 @@ type claim struct {
 	use     uint64
 }
 
-func (c *Receipt) begin() claim {
-	if c == nil {
+func (r *Receipt) begin() claim {
+	if r == nil {
 		return claim{}
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.use++
-	c.settled, c.err = false, nil
-	return claim{c, c.use}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.use++
+	r.settled, r.err = false, nil
+	return claim{r, r.use}
 }
 
 func (cl claim) settle(err error) {
-	c := cl.receipt
-	if c == nil {
+	r := cl.receipt
+	if r == nil {
 		return
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.use == cl.use {
-		c.settled, c.err = true, err
-		c.wakeOne()
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.use == cl.use {
+		r.settled, r.err = true, err
+		r.wakeOne()
 	}
 }
 
 // wakeOne starts or continues a chain in which each waiter wakes the next.
-func (c *Receipt) wakeOne() {
-	if c.waiters > 0 {
-		c.ready.raise()
+func (r *Receipt) wakeOne() {
+	if r.waiters > 0 {
+		r.ready.Raise()
 	}
 }

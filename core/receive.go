@@ -7,6 +7,7 @@ import (
 
 	"github.com/rmp/rmp/core/internal/engine"
 	"github.com/rmp/rmp/core/internal/wire"
+	"github.com/rmp/rmp/internal/wait"
 )
 
 // EventKind tells events apart.
@@ -42,7 +43,7 @@ type Event struct {
 	// Handler is the handler that the packet is addressed to, or 0. Every member gets the
 	// packet, and all agree on its Holder, who is the one to act on it. If Holder is nil,
 	// nobody is, and the sender has been told ErrNoHandler.
-	Handler uint8
+	Handler int
 	Holder  *Member
 	Fence   uint64 // of Holder's grant
 
@@ -55,11 +56,11 @@ type Event struct {
 
 // LockFence is the fence of the grant that a lock is under at a packet's place in the
 // order, or 0 if it is free. Every member gets the same answer.
-func (e *Event) LockFence(number uint8) uint64 {
-	if e.list == nil {
+func (e *Event) LockFence(number int) uint64 {
+	if e.list == nil || number < 1 || number > 255 {
 		return 0
 	}
-	_, fence := holderOf(e.list, number)
+	_, fence := holderOf(e.list, uint8(number))
 	return fence
 }
 
@@ -73,7 +74,7 @@ const (
 type inbox struct {
 	queue   fifo[engine.Event]
 	waiting bool
-	ready   signal
+	ready   wait.Signal
 	discard bool // nobody will read any more
 
 	// The batch that the application has. Only Receive uses these.
@@ -158,7 +159,7 @@ func (r *Ring) deliver(events []engine.Event) {
 		r.discardEvents()
 	} else if in.waiting && in.queue.len() > 0 {
 		in.waiting = false
-		in.ready.raise()
+		in.ready.Raise()
 	}
 }
 
@@ -175,7 +176,7 @@ func (c *viewCache) describe(from *engine.Event) Event {
 	if ev.Kind != EventPacket {
 		return ev
 	}
-	ev.QoS, ev.More, ev.Handler = qosOf(from.QoS), from.More, from.Handler
+	ev.QoS, ev.More, ev.Handler = qosOf(from.QoS), from.More, int(from.Handler)
 	ev.list = from.List
 	ev.Payload = from.Payload[:len(from.Payload):len(from.Payload)]
 	if sender := indexOf(from.List, from.Source); sender >= 0 {
@@ -184,7 +185,7 @@ func (c *viewCache) describe(from *engine.Event) Event {
 		ev.Sender = &Member{ID: memberID(from.Source)}
 	}
 	if ev.Handler != 0 {
-		if holder, fence := holderOf(from.List, ev.Handler); holder >= 0 {
+		if holder, fence := holderOf(from.List, from.Handler); holder >= 0 {
 			ev.Holder, ev.Fence = &view.Members[holder], fence
 		}
 	}

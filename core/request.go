@@ -2,7 +2,6 @@ package core
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 
@@ -10,90 +9,73 @@ import (
 	"github.com/rmp/rmp/core/internal/wire"
 )
 
-// Change is a change to what the members agree on, for [Ring.Request]. Package membership
-// wraps each in a method of its own.
-type Change struct {
-	request engine.Request
-	target  MemberID
-	err     error
-}
-
-// ChangeLock asks for a lock, from 1 to 255. If it is held and wait is set, this member
-// stands in line for it.
-func ChangeLock(number int, wait bool) Change { return lockChange(wire.ChangeLock, number, wait) }
-
-// ChangeUnlock gives up a lock, or a place in line for it.
-func ChangeUnlock(number int) Change { return lockChange(wire.ChangeUnlock, number, false) }
-
-func lockChange(op wire.ChangeOp, number int, wait bool) Change {
-	if number < 1 || number > 255 {
-		return Change{err: fmt.Errorf("lock %d is not from 1 to 255", number)}
+// Evict removes another member, which stops with [ErrEvicted]. Only Config.Admit can keep its process from joining
+// again. Like the other changes to a group, it is ordered after this member's earlier packets, and returns once it
+// has committed and [Ring.Status] shows the result.
+func (r *Ring) Evict(ctx context.Context, id MemberID) error {
+	if id == r.Self().ID {
+		return rejected(invalidf("a member cannot evict itself: use Leave"))
 	}
-	return Change{request: engine.Request{Op: op, Lock: uint8(number), Wait: wait}}
+	return r.change(ctx, engine.Request{Op: wire.ChangeRemoveByProxy}, id)
 }
 
-// ChangeTTL sets every member's multicast TTL, from 0 to 255.
-func ChangeTTL(ttl int) Change {
+// SetTTL sets every member's multicast TTL, from 0 to 255.
+func (r *Ring) SetTTL(ctx context.Context, ttl int) error {
 	if ttl < 0 || ttl > 255 {
-		return Change{err: fmt.Errorf("a TTL of %d is not from 0 to 255", ttl)}
+		return rejected(invalidf("a TTL of %d is not from 0 to 255", ttl))
 	}
-	return Change{request: engine.Request{Op: wire.ChangeTTL, TTL: uint8(ttl)}}
+	return r.change(ctx, engine.Request{Op: wire.ChangeTTL, TTL: uint8(ttl)}, 0)
 }
 
-// ChangeMinSize sets every member's Config.MinSize.
-func ChangeMinSize(size int) Change {
+// SetMinSize replaces every member's Config.MinSize, in an open group.
+func (r *Ring) SetMinSize(ctx context.Context, size int) error {
 	code, err := minSizeCode(size)
-	return Change{request: engine.Request{Op: wire.ChangeMinSize, MinSize: code}, err: err}
+	if err == nil && r.cfg.Founders != 0 {
+		err = errMinSizeInQuorumGroup
+	}
+	if err != nil {
+		return rejected(invalidf("%w", err))
+	}
+	return r.change(ctx, engine.Request{Op: wire.ChangeMinSize, MinSize: code}, 0)
 }
 
-// ChangeEvict removes another member, which stops with ErrEvicted.
-func ChangeEvict(id MemberID) Change {
-	return Change{request: engine.Request{Op: wire.ChangeRemoveByProxy}, target: id}
-}
-
-// Request orders a change after this member's earlier packets, and waits until it has
-// committed and [Ring.Status] shows the result. An error matches [ErrRejected] or
-// [ErrOutcomeUnknown].
-func (r *Ring) Request(ctx context.Context, change Change) error {
-	var receipt Receipt
-	if err := r.request(ctx, change, receipt.begin()); err != nil {
-		return rejected(err)
+func (r *Ring) changeLock(ctx context.Context, number int, request engine.Request) error {
+	if number < 1 || number > 255 {
+		return rejected(invalidf("lock %d is not from 1 to 255", number))
 	}
-	if err := receipt.Wait(ctx); err != nil {
-		return err
-	}
-	if change.request.Wait && r.turnedAway(change.request.Lock) {
+	request.Lock = uint8(number)
+	err := r.change(ctx, request, 0)
+	if err == nil && request.Wait && r.turnedAway(request.Lock) {
 		return rejected(fmt.Errorf("the group's limit of %d waits for locks is reached", wire.MaxWaiters))
 	}
-	return nil
+	return err
 }
 
-func (r *Ring) request(ctx context.Context, change Change, claim claim) error {
-	switch op := change.request.Op; {
-	case change.err != nil:
-		return change.err
-	case op == 0:
-		return errors.New("the change is empty")
-	case op == wire.ChangeMinSize && r.cfg.Founders != 0:
-		return errMinSizeInQuorumGroup
-	case op == wire.ChangeRemoveByProxy && change.target == r.Self().ID:
-		return errors.New("a member cannot evict itself: use Leave")
+// change waits until a request has committed. Only an eviction has a target.
+func (r *Ring) change(ctx context.Context, request engine.Request, target MemberID) error {
+	var receipt Receipt
+	if err := r.request(ctx, request, target, receipt.begin()); err != nil {
+		return rejected(err)
 	}
+	return receipt.Wait(ctx)
+}
+
+func (r *Ring) request(ctx context.Context, request engine.Request, target MemberID, claim claim) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if err := r.awaitRoom(ctx, false); err != nil {
 		return err
 	}
 	defer r.turn()
-	if change.request.Op == wire.ChangeRemoveByProxy {
+	if request.Op == wire.ChangeRemoveByProxy {
 		members := r.engine.Settled().Members
-		i := slices.IndexFunc(members, func(m wire.Member) bool { return memberID(m.Boot) == change.target })
+		i := slices.IndexFunc(members, func(m wire.Member) bool { return memberID(m.Boot) == target })
 		if i < 0 {
-			return fmt.Errorf("%w: %v", ErrNotMember, change.target)
+			return fmt.Errorf("%w: %v", ErrNotMember, target)
 		}
-		change.request.Target = members[i].Boot
+		request.Target = members[i].Boot
 	}
-	number, err := r.engine.Request(r.now(), change.request)
+	number, err := r.engine.Request(r.now(), request)
 	if err == nil {
 		r.outbox.promise(number, claim)
 	}

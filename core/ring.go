@@ -12,6 +12,7 @@ import (
 
 	"github.com/rmp/rmp/core/internal/engine"
 	"github.com/rmp/rmp/core/internal/wire"
+	"github.com/rmp/rmp/internal/wait"
 )
 
 // Ring is one process's part in one group. Its methods are safe for concurrent use.
@@ -66,7 +67,7 @@ func Open(cfg Config) (*Ring, error) {
 	}
 	r.engine.SetPeers(processIDs(s.peers))
 	r.maxPayload = r.engine.MaxPayload()
-	r.inbox.ready, r.outbox.room = newSignal(), newSignal()
+	r.inbox.ready, r.outbox.room = wait.NewSignal(), wait.NewSignal()
 	r.status.init(s.TTL)
 	r.port.start()
 
@@ -156,7 +157,7 @@ func (r *Ring) Leave(ctx context.Context) error {
 	r.mu.Lock()
 	if r.err == nil {
 		err = fmt.Errorf("stopped before the group agreed to the leave: %w", ctx.Err())
-		r.stop(ErrClosed)
+		r.stop(errClosed)
 	}
 	if running && (r.outbox.unsure || r.outbox.accepted < r.outbox.sent) {
 		err = unknown(errors.Join(errors.New("left before all that was sent was accepted"), err))
@@ -182,7 +183,7 @@ func (r *Ring) Close() error {
 // stop ends the ring for good, and wakes everyone who waits on it.
 func (r *Ring) stop(cause error) {
 	if errors.Is(cause, engine.ErrLeft) {
-		cause = ErrClosed
+		cause = errClosed
 	} else if !errors.Is(cause, ErrClosed) {
 		r.port.log.warn("stopped", "error", cause)
 	}
@@ -193,7 +194,7 @@ func (r *Ring) stop(cause error) {
 	r.outbox.abandon(unknown(cause))
 	r.wakeSender()
 	r.wakePackers()
-	r.inbox.ready.raise()
+	r.inbox.ready.Raise()
 	// This may be a reader's goroutine, which closing the sockets waits for.
 	go func() {
 		r.egress.flushing.Wait()

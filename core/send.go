@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/rmp/rmp/core/internal/engine"
+	"github.com/rmp/rmp/internal/wait"
 )
 
 // Packet is what a member sends.
@@ -14,7 +15,7 @@ type Packet struct {
 	QoS QoS
 	// Handler addresses the packet to whoever holds that handler, from 1 to 6, when the
 	// packet is ordered. It needs MajorityResilient or above. Zero addresses everyone.
-	Handler uint8
+	Handler int
 	// More says that this member's next packet continues the same message. Nobody joins
 	// between the two, so send the next one soon.
 	More bool
@@ -36,7 +37,7 @@ type outbox struct {
 	broken bool // earlier packets of the message under way may have been lost
 
 	blocked int // goroutines that wait for room
-	room    signal
+	room    wait.Signal
 	packers []chan<- struct{} // who wait until all is ordered
 }
 
@@ -70,11 +71,11 @@ func (r *Ring) checkPacket(p *Packet) error {
 	case len(p.Payload) > r.maxPayload:
 		return fmt.Errorf("%w: %d bytes, and a packet's limit is %d", ErrTooLarge, len(p.Payload), r.maxPayload)
 	case !p.QoS.Valid():
-		return fmt.Errorf("%d is not a QoS; KResilient takes 1 to %d", uint8(p.QoS), maxK)
-	case p.Handler > Handlers:
-		return fmt.Errorf("handler %d is not from 1 to %d", p.Handler, Handlers)
+		return invalidf("%d is not a QoS; KResilient takes 1 to %d", uint8(p.QoS), maxK)
+	case p.Handler < 0 || p.Handler > Handlers:
+		return invalidf("handler %d is not from 1 to %d", p.Handler, Handlers)
 	case p.Handler != 0 && !p.QoS.AtLeast(MajorityResilient):
-		return fmt.Errorf("a packet for a handler needs %v QoS or above, not %v", MajorityResilient, p.QoS)
+		return invalidf("a packet for a handler needs %v QoS or above, not %v", MajorityResilient, p.QoS)
 	}
 	return nil
 }
@@ -86,7 +87,7 @@ func (r *Ring) send(ctx context.Context, p *Packet, claim claim) error {
 		return err
 	}
 	o := &r.outbox
-	number := r.engine.Send(r.now(), engine.Message{QoS: p.QoS.code(), Handler: p.Handler, More: p.More, Payload: p.Payload})
+	number := r.engine.Send(r.now(), engine.Message{QoS: p.QoS.code(), Handler: uint8(p.Handler), More: p.More, Payload: p.Payload})
 	o.sent = max(o.sent, number)
 	switch {
 	case p.QoS == Unreliable:
@@ -127,7 +128,7 @@ func (r *Ring) awaitRoom(ctx context.Context, unpaced bool) error {
 
 func (r *Ring) refusal(ctx context.Context) error {
 	if r.err != nil || r.leaving {
-		return cmp.Or(r.err, ErrClosed)
+		return cmp.Or(r.err, errClosed)
 	}
 	err := ctx.Err()
 	if err != nil && !r.status.Quorum {
@@ -139,15 +140,12 @@ func (r *Ring) refusal(ctx context.Context) error {
 // wakeSender wakes one blocked sender. Its own turn of the engine wakes the next.
 func (r *Ring) wakeSender() {
 	if r.outbox.blocked > 0 && (r.err != nil || r.leaving || r.hasRoom()) {
-		r.outbox.room.raise()
+		r.outbox.room.Raise()
 	}
 }
 
-// AllOrdered reports whether every packet sent so far has its place in the order. If not,
-// and wake is not nil, the ring sends once on wake, without blocking, when they have or
-// when it stops; give wake a buffer. A packer that fills its next packet until then gets
-// large packets under load, and no delay when idle.
-func (r *Ring) AllOrdered(wake chan<- struct{}) bool {
+// allOrderedOrWake is backstage.Ring.AllOrdered.
+func (r *Ring) allOrderedOrWake(wake chan<- struct{}) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.allOrdered() {
@@ -165,7 +163,7 @@ func (r *Ring) allOrdered() bool { return r.err != nil || r.engine.AllOrdered() 
 func (r *Ring) wakePackers() {
 	if o := &r.outbox; len(o.packers) > 0 && r.allOrdered() {
 		for _, wake := range o.packers {
-			nudge(wake)
+			wait.Nudge(wake)
 		}
 		o.packers = o.packers[:0]
 	}

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/rmp/rmp/core"
+	"github.com/rmp/rmp/internal/backstage"
 	rt "github.com/rmp/rmp/internal/ringtest"
 )
 
@@ -93,7 +94,7 @@ func TestBadPacketIsRejected(t *testing.T) {
 			rt.WantError(t, ring.Send(t.Context(), p), core.ErrRejected, want)
 			rt.WantError(t, p.Receipt.Wait(t.Context()), core.ErrRejected, want)
 		}
-		rt.WantError(t, ring.Request(t.Context(), core.Change{}), core.ErrRejected)
+		rt.WantError(t, ring.SetTTL(t.Context(), 256), core.ErrInvalid)
 		rt.Must(t, ring.Close())
 		rt.WantError(t, ring.Send(t.Context(), core.Packet{}), core.ErrRejected, core.ErrClosed)
 		if sent := ring.Stats().PacketsSent; sent != 0 {
@@ -151,17 +152,17 @@ func TestPackerIsWokenWhenAllIsOrdered(t *testing.T) {
 	rt.Run(t, func(t *testing.T, lab *rt.Lab) {
 		ring := lab.Found(3)[0]
 		wake := make(chan struct{}, 1)
-		if !ring.AllOrdered(wake) {
+		if !backstage.Of(ring).AllOrdered(wake) {
 			t.Fatal("nothing was sent, yet something is unordered")
 		}
 		for range 2 { // the ring may hold the token for the first
 			rt.Must(t, ring.Send(t.Context(), core.Packet{}))
 		}
-		if ring.AllOrdered(wake) {
+		if backstage.Of(ring).AllOrdered(wake) {
 			t.Fatal("a packet was ordered before it arrived anywhere")
 		}
 		<-wake
-		if !ring.AllOrdered(nil) {
+		if !backstage.Of(ring).AllOrdered(nil) {
 			t.Error("woken too soon")
 		}
 	})

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/rmp/rmp/core"
+	"github.com/rmp/rmp/internal/backstage"
 	"github.com/rmp/rmp/internal/ringtest"
 )
 
@@ -52,7 +53,8 @@ func wantReplay(t *testing.T, ring *core.Ring, want ...string) {
 	t.Helper()
 	var texts []string
 	through := ring.Stats().Committed
-	reached, err := ring.Journal().Replay(ringtest.Soon(t), 0, through, func(ev *core.Event) {
+	reached, err := backstage.Of(ring).Journal().Replay(ringtest.Soon(t), 0, through, func(event any) {
+		ev := event.(*core.Event)
 		if ev.Kind == core.EventPacket {
 			texts = append(texts, ev.Sender.Name+":"+string(ev.Payload))
 		}
@@ -131,7 +133,7 @@ func TestDirectoryIsRefused(t *testing.T) {
 			ringtest.WantError(t, err, wants...)
 		}
 		ring := lab.start(0)[0]
-		ringtest.Must(t, ring.Journal().Hold("layer"))
+		ringtest.Must(t, backstage.Of(ring).Journal().Hold("layer"))
 		refused(func(*core.Config) {}, core.ErrDisk, core.ErrDirInUse)
 		ringtest.Kill(ring)
 		refused(func(cfg *core.Config) { cfg.Group = "other" }, core.ErrForeignDir, `"test"`)
@@ -189,7 +191,7 @@ func TestDirectoryOfVersion1IsRead(t *testing.T) {
 		if *updateDir {
 			ring := lab.start(0)[0]
 			ringtest.Say(t, ring, "golden")
-			ringtest.Must(t, ring.Journal().Save("Layer.1", 1, func(w io.Writer) error {
+			ringtest.Must(t, backstage.Of(ring).Journal().Save("Layer.1", 1, func(w io.Writer) error {
 				_, err := io.WriteString(w, "state")
 				return err
 			}))
@@ -202,7 +204,7 @@ func TestDirectoryOfVersion1IsRead(t *testing.T) {
 		ring := lab.start(0)[0]
 		wantReplay(t, ring, "m0:golden")
 		var state []byte
-		err := ring.Journal().Load("Layer.1", func(r io.Reader) (err error) {
+		err := backstage.Of(ring).Journal().Load("Layer.1", func(r io.Reader) (err error) {
 			state, err = io.ReadAll(r)
 			return err
 		})

@@ -11,6 +11,7 @@ import (
 	"github.com/rmp/rmp/core/internal/engine"
 	"github.com/rmp/rmp/core/internal/transport"
 	"github.com/rmp/rmp/core/internal/wire"
+	"github.com/rmp/rmp/internal/wait"
 )
 
 const (
@@ -27,7 +28,7 @@ const (
 // answered, or a quarter of a second after the first did. If nobody answers before ctx
 // ends, the error says what to try.
 func (p *Port) Survey(ctx context.Context) (*Report, error) {
-	s := &survey{answers: map[netip.AddrPort]*answer{}, news: newSignal()}
+	s := &survey{answers: map[netip.AddrPort]*answer{}, news: wait.NewSignal()}
 	p.mu.Lock()
 	p.surveys = append(p.surveys, s)
 	p.mu.Unlock()
@@ -62,7 +63,7 @@ func (p *Port) Survey(ctx context.Context) (*Report, error) {
 		case <-patience:
 			return p.answersTo(s).report(), nil
 		case <-p.done:
-			return nil, ErrClosed
+			return nil, errClosed
 		case <-ctx.Done():
 			if len(heard) > 0 {
 				return heard.report(), nil
@@ -75,7 +76,7 @@ func (p *Port) Survey(ctx context.Context) (*Report, error) {
 // survey collects answers under its port's mutex.
 type survey struct {
 	answers answers
-	news    signal
+	news    wait.Signal
 }
 
 // answer is a Ping Response. It does not change once it is collected.
@@ -104,7 +105,7 @@ func (p *Port) offerToSurveys(from netip.AddrPort, packet []byte) {
 	for _, s := range p.surveys {
 		if len(s.answers) < maxAnswers {
 			s.answers[from] = a
-			s.news.raise()
+			s.news.Raise()
 		}
 	}
 }

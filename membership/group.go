@@ -13,7 +13,8 @@ import (
 // Group is this process's membership of one group. A process may have many. Its methods
 // are safe for concurrent use.
 //
-// Send, Receive, Self, Stats, Port, SetKeys, Leave, Close, Done and Err come from the ring.
+// Send, Receive, Self, Stats, Port, SetKeys, Evict, SetTTL, SetMinSize,
+// Leave, Close, Done and Err come from the ring.
 type Group struct {
 	*core.Ring
 	turns turns
@@ -150,20 +151,4 @@ type Quorum struct {
 func (g *Group) Quorum() Quorum {
 	stats := g.Stats()
 	return Quorum{Required: g.Founders() > 0, Met: g.Status().Quorum, Voters: stats.Voters, Seen: stats.VotersSeen}
-}
-
-// Evict removes another member, which stops with [core.ErrEvicted]. Only Config.Admit can keep
-// its process from joining again.
-func (g *Group) Evict(ctx context.Context, id MemberID) error {
-	return g.Request(ctx, core.ChangeEvict(id))
-}
-
-// SetTTL sets every member's multicast TTL, from 0 to 255.
-func (g *Group) SetTTL(ctx context.Context, ttl int) error {
-	return g.Request(ctx, core.ChangeTTL(ttl))
-}
-
-// SetMinSize replaces every member's Config.MinSize, in an open group.
-func (g *Group) SetMinSize(ctx context.Context, size int) error {
-	return g.Request(ctx, core.ChangeMinSize(size))
 }

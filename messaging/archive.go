@@ -9,6 +9,7 @@ import (
 
 	"github.com/rmp/rmp/core"
 	"github.com/rmp/rmp/internal/archive"
+	"github.com/rmp/rmp/internal/backstage"
 	"github.com/rmp/rmp/messaging/internal/frame"
 )
 
@@ -61,7 +62,7 @@ func settled(ev *core.Event) bool {
 func archived(subject []byte) bool { return bytes.HasPrefix(subject, []byte(archive.Prefix)) }
 
 // replay passes each the views, with no subject, and the messages on archived subjects.
-func replay(ctx context.Context, journal *core.Journal, after, through uint64, each func(subject []byte, ev *archive.Event)) (uint64, error) {
+func replay(ctx context.Context, journal backstage.Journal, after, through uint64, each func(subject []byte, ev *archive.Event)) (uint64, error) {
 	if journal == nil || after >= through {
 		return after, nil
 	}
@@ -73,7 +74,8 @@ func replay(ctx context.Context, journal *core.Journal, after, through uint64, e
 		}
 		out.Position++
 	}
-	reached, err := journal.Replay(ctx, lastWholePacket(after), through>>frame.IndexBits, func(ev *core.Event) {
+	reached, err := journal.Replay(ctx, lastWholePacket(after), through>>frame.IndexBits, func(event any) {
+		ev := event.(*core.Event)
 		if out = (archive.Event{Position: position(ev), View: ev.View}); ev.Kind == core.EventView {
 			emit(nil)
 		}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/rmp/rmp/core"
+	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/membership"
 	"github.com/rmp/rmp/messaging/internal/frame"
 )
@@ -42,7 +43,7 @@ func Join(ctx context.Context, cfg membership.Config) (*Bus, error) {
 		inbox:       newInbox(),
 		failTimeout: cmp.Or(cfg.FailTimeout, defaultFailTimeout),
 	}
-	census := &census{outbox: b.outbox, journal: group.Journal(), wake: newSignal()}
+	census := &census{outbox: b.outbox, journal: b.outbox.backstage.Journal(), wake: wait.NewSignal()}
 	b.archive = &busArchive{census: census, dir: cfg.Dir, logger: cfg.Logger}
 	if census.journal != nil {
 		if err := census.journal.Hold(censusSnapshot); err != nil {
@@ -168,16 +169,4 @@ func (b *Bus) Stats() Stats {
 	s := b.inbox.snapshot()
 	b.outbox.addStats(&s)
 	return s
-}
-
-// signal wakes one goroutine, now or when it next waits.
-type signal chan struct{}
-
-func newSignal() signal { return make(signal, 1) }
-
-func (s signal) raise() {
-	select {
-	case s <- struct{}{}:
-	default:
-	}
 }

@@ -8,6 +8,8 @@ import (
 
 	"github.com/rmp/rmp/core"
 	"github.com/rmp/rmp/internal/archive"
+	"github.com/rmp/rmp/internal/backstage"
+	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/messaging/internal/firsts"
 	"github.com/rmp/rmp/messaging/internal/frame"
 )
@@ -30,8 +32,8 @@ const (
 // has missed part of the order asks the others.
 type census struct {
 	outbox  *outbox
-	journal *core.Journal
-	wake    signal
+	journal backstage.Journal
+	wake    wait.Signal
 
 	mu     sync.Mutex
 	table  firsts.Table
@@ -57,7 +59,7 @@ func (c *census) follow(ev *core.Event) {
 	case c.start == 0 && ev.Kind == core.EventView:
 		c.start = position(ev)
 		c.known = c.start == foundingPosition
-		c.wake.raise()
+		c.wake.Raise()
 		fallthrough
 	case settled(ev):
 		c.table.Through = endOfPacket(ev.Position)
@@ -80,7 +82,7 @@ func (c *census) take(ev *core.Event, run frame.Run, position uint64) bool {
 		var data []byte
 		if _, data, rest = frame.CutMessage(rest); string(data) == censusAsk && c.known {
 			c.wanted = true
-			c.wake.raise()
+			c.wake.Raise()
 		} else if table, err := firsts.Decode(data); err == nil {
 			c.learn(table)
 		}

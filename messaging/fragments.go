@@ -24,11 +24,11 @@ func (b *outbox) putFragments(ctx context.Context, m *Message, awaited bool) (*o
 		if err != nil {
 			if begun {
 				b.push(qos).Abort()
-				b.wake.raise()
+				b.wake.Raise()
 			}
 			return nil, rejected(err)
 		}
-		b.wake.raise()
+		b.wake.Raise()
 		if p.more = p.Fragment(&splitter, b.maxPayload); !p.more {
 			// The role may move meanwhile, so its holder at the last fragment gets the message.
 			p.handler, p.outcome = m.Handler, b.outcomes.add()

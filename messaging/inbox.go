@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/messaging/internal/frame"
 	"github.com/rmp/rmp/messaging/internal/subject"
 )
@@ -25,7 +26,7 @@ type route struct {
 
 // inbox shares out events among subscriptions.
 type inbox struct {
-	room signal // for the receiver, when it waits in settle
+	room wait.Signal // for the receiver, when it waits in settle
 
 	mu            sync.Mutex // also guards each subscription's queue
 	view          Event
@@ -41,7 +42,7 @@ type inbox struct {
 }
 
 func newInbox() *inbox {
-	return &inbox{viewChanged: make(chan struct{}), room: newSignal(), routes: map[string]*route{}, history: newHistory()}
+	return &inbox{viewChanged: make(chan struct{}), room: wait.NewSignal(), routes: map[string]*route{}, history: newHistory()}
 }
 
 // announce gives every subscription an event that is not a message.
@@ -116,7 +117,7 @@ func (in *inbox) push(s *Subscription, ev *Event) {
 func (in *inbox) settle() {
 	for _, s := range in.touched {
 		s.touched = false
-		s.ready.raise()
+		s.ready.Raise()
 	}
 	for _, s := range in.touched {
 		for s.full() && !in.closing {
@@ -125,7 +126,7 @@ func (in *inbox) settle() {
 			in.mu.Lock()
 		}
 		if s.full() {
-			in.remove(s, ErrClosed)
+			in.remove(s, errClosed)
 		}
 	}
 	clear(in.touched)
@@ -160,14 +161,14 @@ func (in *inbox) add(s *Subscription, start Start, viewID uint64) error {
 	case in.err != nil:
 		return in.err
 	case in.closing:
-		return ErrClosed
+		return errClosed
 	case len(in.subscriptions) == maxSubscriptions:
 		return fmt.Errorf("this bus has reached its limit of %d subscriptions", maxSubscriptions)
 	}
 	in.history.begin(s, start, &in.view)
 	in.subscriptions = append(in.subscriptions, s)
 	in.forgetRoutes()
-	in.room.raise()
+	in.room.Raise()
 	return nil
 }
 
@@ -179,8 +180,8 @@ func (in *inbox) remove(s *Subscription, err error) {
 	s.err = err
 	in.subscriptions = slices.DeleteFunc(in.subscriptions, func(other *Subscription) bool { return other == s })
 	in.forgetRoutes()
-	s.ready.raise()
-	in.room.raise()
+	s.ready.Raise()
+	in.room.Raise()
 }
 
 // close ends backpressure, so that an unread subscription cannot keep the bus from leaving.
@@ -188,7 +189,7 @@ func (in *inbox) close() {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	in.closing = true
-	in.room.raise()
+	in.room.Raise()
 }
 
 // end follows the ring's last event.

@@ -2,7 +2,6 @@ package messaging
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 
 	"github.com/rmp/rmp/core"
@@ -31,10 +30,13 @@ var (
 	ErrClosed = core.ErrClosed
 	// ErrTooLarge means that a message is over the limit that the error names.
 	ErrTooLarge = core.ErrTooLarge
+	// ErrNoQuorum means that this member is cut off from a majority, or that the group is below its minimum size.
+	ErrNoQuorum = core.ErrNoQuorum
+	// ErrInvalid marks a subject, pattern, header or option that is not allowed.
+	ErrInvalid = core.ErrInvalid
 )
 
-// ErrInvalid marks a subject, pattern, header or option that is not allowed.
-var ErrInvalid = errors.New("invalid argument")
+var errClosed = fmt.Errorf("the bus is %w", ErrClosed)
 
 // Message is what members send and receive. Only Subject is required.
 type Message struct {
@@ -47,7 +49,7 @@ type Message struct {
 	QoS core.QoS
 	// Handler, from 1 to 6, has the message delivered only at the member who holds that
 	// lock when the message is ordered. It needs MajorityResilient or above.
-	Handler uint8
+	Handler int
 
 	guard frame.Guard
 }
@@ -65,7 +67,7 @@ func (m *Message) check() error {
 		return fmt.Errorf("%w: %d bytes, and a message's limit is %d (64 MiB)", ErrTooLarge, len(m.Data), MaxData)
 	case !m.QoS.Valid():
 		return invalid(fmt.Errorf("%d is not a QoS", uint8(m.QoS)))
-	case m.Handler > core.Handlers:
+	case m.Handler < 0 || m.Handler > core.Handlers:
 		return invalid(fmt.Errorf("handler %d is not from 1 to %d", m.Handler, core.Handlers))
 	case m.Handler != 0 && !m.QoS.AtLeast(core.MajorityResilient):
 		return invalid(fmt.Errorf("a message for a handler needs %v QoS or above, not %v", core.MajorityResilient, m.QoS))

@@ -7,6 +7,8 @@ import (
 	"sync"
 
 	"github.com/rmp/rmp/core"
+	"github.com/rmp/rmp/internal/backstage"
+	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/messaging/internal/frame"
 )
 
@@ -22,7 +24,7 @@ const (
 type packet struct {
 	frame.Builder
 	qos     core.QoS
-	handler uint8
+	handler int
 	guard   frame.Guard
 	more    bool
 	outcome *outcome // nil for all but the last fragment of a message
@@ -33,14 +35,15 @@ type packet struct {
 // which run sends when it is full or when the earlier ones are ordered.
 type outbox struct {
 	ring       *core.Ring
+	backstage  backstage.Ring
 	maxPayload int
 	listener   bool
 
 	// turn is held to start a packet. As a channel it serves senders in order, and a large
 	// message holds it throughout, which keeps its fragments together.
 	turn chan struct{}
-	room signal // for the holder of turn
-	wake signal // for run
+	room wait.Signal // for the holder of turn
+	wake wait.Signal // for run
 
 	mu           sync.Mutex
 	queue        [outboxDepth + 1]packet // the spare is for an abort, which cannot wait
@@ -60,8 +63,8 @@ type outbox struct {
 
 func newOutbox(ring *core.Ring, listener bool) *outbox {
 	return &outbox{
-		ring: ring, maxPayload: ring.MaxPayload(), listener: listener, status: ring.Status(),
-		turn: make(chan struct{}, 1), room: newSignal(), wake: newSignal(),
+		ring: ring, backstage: backstage.Of(ring), maxPayload: ring.MaxPayload(), listener: listener, status: ring.Status(),
+		turn: make(chan struct{}, 1), room: wait.NewSignal(), wake: wait.NewSignal(),
 		outcomes: outcomes{spare: make(chan *outcome, spareOutcomes)},
 	}
 }
@@ -147,8 +150,8 @@ func (b *outbox) putInNewPacket(ctx context.Context, m *Message, size int, await
 	case b.count > 1: // run comes to this packet after the others
 	case m.QoS == core.Unreliable || len(b.status.View.Members) == 1:
 		// Nothing would ever be unordered, so each message would get a packet of its own.
-		b.wake.raise()
-	case b.ring.AllOrdered(b.wake):
+		b.wake.Raise()
+	case b.backstage.AllOrdered(b.wake):
 		return o, b.sendInline(ctx, o)
 	}
 	return o, nil
@@ -177,7 +180,7 @@ func (b *outbox) endTurn() { <-b.turn }
 func (b *outbox) startPacket(ctx context.Context, qos core.QoS) (*packet, error) {
 	if b.open != nil {
 		b.open = nil
-		b.wake.raise()
+		b.wake.Raise()
 	}
 	for b.closed || b.listener || ctx.Err() != nil || !b.hasQuorum() || b.count >= outboxDepth {
 		if err := b.refusal(ctx); err != nil {
@@ -203,7 +206,7 @@ func (b *outbox) refusal(ctx context.Context) error {
 	case err != nil:
 		return err
 	case b.closed:
-		return ErrClosed
+		return errClosed
 	case b.listener:
 		return core.ErrListener
 	}
@@ -237,7 +240,7 @@ func (b *outbox) sendInline(ctx context.Context, o *outcome) error {
 		o.published = 0
 	}
 	if b.count > 0 || b.closed { // run may be waiting for this send to end
-		b.wake.raise()
+		b.wake.Raise()
 	}
 	return err
 }
@@ -259,7 +262,7 @@ func (b *outbox) sendFirst(ctx context.Context) error {
 	b.sending = false
 	b.first, b.count = (b.first+1)%len(b.queue), b.count-1
 	if b.count == outboxDepth-1 {
-		b.room.raise()
+		b.room.Raise()
 	}
 	return err
 }
@@ -270,7 +273,7 @@ func (b *outbox) run() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for done != nil || b.count > 0 {
-		if b.count > 0 && !b.sending && (b.open != &b.queue[b.first] || b.ring.AllOrdered(b.wake)) {
+		if b.count > 0 && !b.sending && (b.open != &b.queue[b.first] || b.backstage.AllOrdered(b.wake)) {
 			_ = b.sendFirst(context.Background()) // the receipt has the error
 			continue
 		}
@@ -292,8 +295,8 @@ func (b *outbox) close() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.closed, b.open = true, nil
-	b.wake.raise()
-	b.room.raise()
+	b.wake.Raise()
+	b.room.Raise()
 }
 
 func (b *outbox) addStats(s *Stats) {

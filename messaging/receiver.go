@@ -94,7 +94,7 @@ func (r *receiver) unpack(ev *core.Event) (err error) {
 	out := Event{Kind: EventMessage, Position: position(ev), View: ev.View, Sender: ev.Sender, Fence: ev.Fence}
 	out.QoS, out.Handler = ev.QoS, ev.Handler
 	if guard := frame.GuardOf(packed); guard.Lock != 0 {
-		if out.Fence = ev.LockFence(guard.Lock); out.Fence != guard.Fence {
+		if out.Fence = ev.LockFence(int(guard.Lock)); out.Fence != guard.Fence {
 			return nil
 		}
 	}

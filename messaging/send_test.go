@@ -23,6 +23,7 @@ func TestBadMessagesAreRejected(t *testing.T) {
 			{messaging.Message{}, messaging.ErrInvalid, "empty"},
 			{messaging.Message{Subject: "a.>"}, messaging.ErrInvalid, "wildcard"},
 			{messaging.Message{Subject: "a", QoS: core.KResilient(0)}, messaging.ErrInvalid, "QoS"},
+			{messaging.Message{Subject: "a", Handler: -255}, messaging.ErrInvalid, "1 to 6"},
 			{messaging.Message{Subject: "a", Handler: 7}, messaging.ErrInvalid, "1 to 6"},
 			{messaging.Message{Subject: "a", Handler: 1, QoS: core.Causal}, messaging.ErrInvalid, "majority"},
 			{messaging.Message{Subject: "a", Header: none.With("a\r\nb", "")}, messaging.ErrInvalid, "header name"},

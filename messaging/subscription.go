@@ -9,6 +9,7 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/membership"
 	"github.com/rmp/rmp/messaging/internal/frame"
 )
@@ -50,7 +51,7 @@ type Subscription struct {
 	patterns []string
 	senders  []string
 	buffer   int
-	ready    signal
+	ready    wait.Signal
 	closed   atomic.Bool
 
 	// The inbox's lock guards these.
@@ -77,7 +78,7 @@ func (b *Bus) SubscribeWith(cfg SubscribeConfig) (*Subscription, error) {
 	}
 	s := &Subscription{
 		inbox: b.inbox, patterns: slices.Clone(cfg.Subjects), senders: slices.Clone(cfg.Senders),
-		buffer: cmp.Or(cfg.Buffer, defaultBuffer), ready: newSignal(),
+		buffer: cmp.Or(cfg.Buffer, defaultBuffer), ready: wait.NewSignal(),
 	}
 	if len(s.patterns) == 0 {
 		s.patterns = []string{">"}
@@ -115,14 +116,8 @@ func (s *Subscription) full() bool { return s.err == nil && s.queue.cost >= s.bu
 
 var (
 	errTwoReaders         = errors.New("the subscription is already being read")
-	errSubscriptionClosed = closedError{}
+	errSubscriptionClosed = fmt.Errorf("the subscription is %w", ErrClosed)
 )
-
-// closedError is ErrClosed, without its claim that the whole group is.
-type closedError struct{}
-
-func (closedError) Error() string { return "the subscription is closed" }
-func (closedError) Unwrap() error { return ErrClosed }
 
 // Events yields events until the loop breaks or there is an error, which is yielded last:
 // ctx's, [ErrClosed], or why the group stopped. ctx is checked between batches. A later
@@ -206,18 +201,19 @@ func (s *Subscription) popBatch() error {
 	}
 	s.unread = s.batch.events
 	if wasFull && !s.full() {
-		in.room.raise()
+		in.room.Raise()
 	}
 	return nil
 }
 
 // Close drops what is unread, and ends the subscription with [ErrClosed]. Any goroutine may
-// call it, more than once. Payloads that were already delivered stay valid.
-func (s *Subscription) Close() {
+// call it, more than once. Payloads that were already delivered stay valid. It always returns nil.
+func (s *Subscription) Close() error {
 	s.closed.Store(true)
 	in := s.inbox
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	in.remove(s, errSubscriptionClosed)
 	s.queue = queue{}
+	return nil
 }

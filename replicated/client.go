@@ -62,7 +62,7 @@ func (c *storeClient) call(ctx context.Context, method string, body []byte) ([]b
 	case err == nil:
 		return reply, nil
 	case errors.Is(err, rpc.ErrClosed):
-		return nil, finalError{fmt.Errorf("%w: %w", ErrClosed, err)}
+		return nil, finalError{err}
 	case errors.Is(err, rpc.ErrNotRun):
 		return nil, notApplied(err)
 	}

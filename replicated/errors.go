@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/rmp/rmp/core"
+	"github.com/rmp/rmp/membership"
 	"github.com/rmp/rmp/messaging"
 )
 
@@ -20,6 +21,10 @@ var (
 	ErrTooLarge = messaging.ErrTooLarge
 	// ErrNoQuorum means that this member cannot reach a majority. The error says how many voters it sees.
 	ErrNoQuorum = core.ErrNoQuorum
+	// ErrInvalid marks a key, a name or an option that is not allowed.
+	ErrInvalid = core.ErrInvalid
+	// ErrLocked is [Store.TryLock]'s answer when the lock is taken.
+	ErrLocked = membership.ErrLocked
 )
 
 // Errors of a replica.
@@ -38,8 +43,7 @@ var (
 func notApplied(cause error) error   { return fmt.Errorf("%w: %w", ErrRejected, cause) }
 func maybeApplied(cause error) error { return fmt.Errorf("%w: %w", ErrOutcomeUnknown, cause) }
 
-// machineClosed is ErrClosed, without its claim that the whole group is.
-type machineClosed struct{}
-
-func (machineClosed) Error() string { return "the machine is closed" }
-func (machineClosed) Unwrap() error { return ErrClosed }
+var (
+	errMachineClosed = fmt.Errorf("the machine is %w", ErrClosed)
+	errStoreClosed   = fmt.Errorf("the store is %w", ErrClosed)
+)

@@ -11,6 +11,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/rmp/rmp/internal/archive"
+	"github.com/rmp/rmp/internal/backstage"
 	"github.com/rmp/rmp/internal/link"
 	"github.com/rmp/rmp/membership"
 	"github.com/rmp/rmp/messaging"
@@ -200,7 +201,7 @@ func (m *Machine) stop(cause error) {
 // Close stops this replica, ends the calls under way, and returns once the StateMachine is no longer in use. It
 // leaves the bus open, and always returns nil.
 func (m *Machine) Close() error {
-	m.stop(machineClosed{})
+	m.stop(errMachineClosed)
 	<-m.released
 	return nil
 }
@@ -227,18 +228,5 @@ func (m *Machine) explain(err error) error {
 
 func (m *Machine) noState() error { return fmt.Errorf("%w: %s", ErrNoState, *m.awaiting.Load()) }
 
-// nudge wakes whoever waits on a channel with a buffer of one.
-func nudge(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
-}
-
-// pause waits, unless ctx ends.
-func pause(ctx context.Context, d time.Duration) {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
-}
+// journal is nil without Config.Dir.
+func (m *Machine) journal() backstage.Journal { return backstage.Of(m.bus.Group().Ring).Journal() }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/rmp/rmp/core"
 	"github.com/rmp/rmp/internal/archive"
+	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/membership"
 	"github.com/rmp/rmp/messaging"
 	"github.com/rmp/rmp/replicated/internal/chunk"
@@ -82,7 +83,7 @@ func (r *replica) applyView(view *membership.View) {
 
 // run keeps the replica up to date until it cannot.
 func (m *Machine) run() error {
-	if journal := m.bus.Group().Journal(); journal != nil {
+	if journal := m.journal(); journal != nil {
 		if err := journal.Hold(m.snapshotName()); err != nil {
 			return err
 		}
@@ -105,7 +106,7 @@ func (m *Machine) becomeCurrent() {
 	m.sayHere()
 	m.proposer.resume()
 	m.current.Store(true)
-	nudge(m.wake)
+	wait.Nudge(m.wake)
 	select {
 	case <-m.ready:
 	default:
@@ -230,6 +231,6 @@ func (m *Machine) finishBatch() {
 		work = m.notices.passBarrier(token) || work
 	}
 	if r.barriers = r.barriers[:0]; work {
-		nudge(m.wake)
+		wait.Nudge(m.wake)
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/membership"
 	"github.com/rmp/rmp/replicated/internal/control"
 	"github.com/rmp/rmp/replicated/internal/spool"
@@ -194,7 +195,7 @@ func (m *Machine) keepChecking() {
 	}
 	var reported MachineStats
 	for {
-		if pause(m.life, interval+rand.N(interval/4+1)); m.life.Err() != nil {
+		if wait.Pause(m.life, interval+rand.N(interval/4+1)) != nil {
 			return
 		}
 		stats := m.Stats()

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/replicated/internal/chunk"
 )
 
@@ -47,7 +48,7 @@ func (m *Machine) Propose(ctx context.Context, data []byte) ([]byte, error) {
 func (m *Machine) proposeOnce(ctx context.Context, data []byte) (out outcome) {
 	p := m.proposer.pool.Get().(*proposal)
 	if m.proposer.enqueue(p, data) {
-		nudge(m.wake)
+		wait.Nudge(m.wake)
 	}
 	if done := ctx.Done(); done == nil {
 		out = <-p.settled // much cheaper than a select

@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"sync"
 
+	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/replicated/internal/control"
 )
 
@@ -52,7 +53,7 @@ func (m *Machine) Barrier(ctx context.Context) error {
 	}
 	passed, first := m.notices.joinBarrier()
 	if first {
-		nudge(m.wake)
+		wait.Nudge(m.wake)
 	}
 	select {
 	case <-passed:

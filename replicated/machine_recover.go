@@ -13,6 +13,7 @@ import (
 
 	"github.com/rmp/rmp/core"
 	"github.com/rmp/rmp/internal/archive"
+	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/messaging"
 	"github.com/rmp/rmp/replicated/internal/control"
 	"github.com/rmp/rmp/replicated/internal/spool"
@@ -148,7 +149,7 @@ func (m *Machine) reach(ctx context.Context, target uint64) error {
 		}
 		if refusals != "" {
 			m.await(m.whyStateless(refusals, damage))
-			pause(ctx, 5*time.Millisecond<<min(attempt, 6))
+			_ = wait.Pause(ctx, 5*time.Millisecond<<min(attempt, 6))
 		}
 	}
 	return ctx.Err()

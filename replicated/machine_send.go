@@ -7,6 +7,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/replicated/internal/control"
 )
 
@@ -62,7 +63,7 @@ func (m *Machine) send() {
 // tell has the sender publish a notice.
 func (m *Machine) tell(n *control.Notice) {
 	m.notices.add(n)
-	nudge(m.wake)
+	wait.Nudge(m.wake)
 }
 
 func (m *Machine) publishNotice(ctx context.Context, n *control.Notice) error {

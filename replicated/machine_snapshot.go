@@ -93,7 +93,7 @@ type saver struct {
 func (m *Machine) snapshotName() string { return "machine-" + m.name }
 
 func (m *Machine) loadSnapshot(ctx context.Context) error {
-	journal := m.bus.Group().Journal()
+	journal := m.journal()
 	if journal == nil {
 		return nil
 	}
@@ -111,7 +111,7 @@ func (m *Machine) loadSnapshot(ctx context.Context) error {
 
 // saveIfBorrowed makes this member's disk enough to rebuild the state, before anyone relies on this replica.
 func (m *Machine) saveIfBorrowed(ctx context.Context, damaged bool) error {
-	if !m.saver.borrowed && !damaged || m.bus.Group().Journal() == nil {
+	if !m.saver.borrowed && !damaged || m.journal() == nil {
 		return nil
 	}
 	m.await("it is writing its snapshot")
@@ -123,7 +123,7 @@ func (m *Machine) saveIfBorrowed(ctx context.Context, damaged bool) error {
 func (m *Machine) save(ctx context.Context) error {
 	m.saver.mu.Lock()
 	defer m.saver.mu.Unlock()
-	written := m.bus.Group().Journal().Written()
+	written := m.journal().Written()
 	s, ok := m.replica.captureFrom(0)
 	if !ok {
 		return nil // whoever makes it whole saves it
@@ -142,7 +142,7 @@ func (m *Machine) save(ctx context.Context) error {
 
 // keepSaving lets the log be trimmed. Without snapshots it would fill the disk, so a failure stops the machine.
 func (m *Machine) keepSaving() {
-	journal := m.bus.Group().Journal()
+	journal := m.journal()
 	for journal != nil && m.life.Err() == nil {
 		m.saver.mu.Lock()
 		due := m.saver.written + max(m.cfg.SnapshotBytes, m.saver.size)

@@ -50,12 +50,6 @@ type finalError struct{ error }
 
 func (e finalError) Unwrap() error { return e.error }
 
-// storeClosed is ErrClosed, without its claim that the whole group is.
-type storeClosed struct{}
-
-func (storeClosed) Error() string { return "the store is closed" }
-func (storeClosed) Unwrap() error { return ErrClosed }
-
 func newStore(backend storeBackend) *Store {
 	s := &Store{storeHandle: &storeHandle{backend: backend}}
 	s.life, s.end = context.WithCancelCause(context.Background())
@@ -66,7 +60,7 @@ func newStore(backend storeBackend) *Store {
 // Close ends the calls under way and, on a member, stops the replica. It leaves the bus open. Leases are
 // no longer renewed, and run out.
 func (s *Store) Close() error {
-	s.end(storeClosed{})
+	s.end(errStoreClosed)
 	s.workers.Wait()
 	return s.backend.close()
 }

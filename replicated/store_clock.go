@@ -4,6 +4,7 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/replicated/internal/kv"
 )
 
@@ -29,7 +30,7 @@ func (r *storeReplica) keepTime() {
 		select {
 		case <-timer.C:
 			if _, err := r.machine.Propose(r.life, kv.Tick(clock.Ticks, time.Since(since))); err != nil {
-				pause(r.life, minTick) // a later tick covers this one's time as well
+				_ = wait.Pause(r.life, minTick) // a later tick covers this one's time as well
 			}
 		case <-m.clockChanged:
 		case <-r.life.Done():

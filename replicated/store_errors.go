@@ -26,14 +26,10 @@ var (
 	ErrHistoryGone = errors.New("the history is gone")
 	// ErrLeaseEnded means that a lease or a lock has run out, or was given up.
 	ErrLeaseEnded = errors.New("the lease has ended")
-	// ErrLocked is [Store.TryLock]'s answer when the lock is taken.
-	ErrLocked = errors.New("the lock is taken")
 	// ErrNotEmpty means that a restore would replace objects, and was not told that it may.
 	ErrNotEmpty = errors.New("the store is not empty")
 	// ErrBadBackup means that a backup is cut short, damaged, or something else.
 	ErrBadBackup = kv.ErrDamaged
-	// ErrInvalid marks a key, a name or an option that is not allowed.
-	ErrInvalid = errors.New("invalid argument")
 )
 
 // ConflictError tells of the first condition that did not hold.

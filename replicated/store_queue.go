@@ -9,6 +9,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/replicated/internal/kv"
 )
 
@@ -90,7 +91,7 @@ func (s *storeHandle) submit(ctx context.Context, command *kv.Command) (kv.Resul
 	b.asleep.Add(1)
 	defer b.asleep.Add(-1)
 	if q.lastFull || b.full() {
-		nudge(q.overflow)
+		wait.Nudge(q.overflow)
 	}
 	q.mu.Unlock()
 
@@ -145,7 +146,7 @@ func (q *writeQueue) opened() *writeBatch {
 	if q.open == nil {
 		q.open, q.spare = &writeBatch{Batch: q.spare, done: make(chan struct{})}, kv.Batch{}
 		q.open.Reset()
-		nudge(q.ready)
+		wait.Nudge(q.ready)
 	}
 	return q.open
 }

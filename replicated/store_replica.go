@@ -11,6 +11,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/replicated/internal/kv"
 	"github.com/rmp/rmp/replicated/internal/kvquery"
 	"github.com/rmp/rmp/rpc"
@@ -84,7 +85,7 @@ func (m *storeContents) setClock(clock kv.Clock) {
 		m.tickedAt = time.Now()
 	}
 	m.clock = clock
-	nudge(m.clockChanged)
+	wait.Nudge(m.clockChanged)
 }
 
 // storeReplica is a member's backend. It also serves clients.

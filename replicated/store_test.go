@@ -4,11 +4,13 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"github.com/rmp/rmp/rpc"
-	"google.golang.org/protobuf/types/known/wrapperspb"
 	"strings"
 	"testing"
 	"time"
+
+	"google.golang.org/protobuf/types/known/wrapperspb"
+
+	"github.com/rmp/rmp/rpc"
 
 	"github.com/rmp/rmp/internal/grouptest"
 	"github.com/rmp/rmp/internal/ringtest"

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/rmp/rmp/internal/link"
+	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/membership"
 	"github.com/rmp/rmp/rpc/internal/envelope"
 )
@@ -200,20 +201,13 @@ func (call *call) receive(e *envelope.Envelope, body []byte) {
 	})
 	call.large = call.large || len(body) > largeReply
 	call.done = len(call.awaited) == 0
-	call.signal()
+	wait.Nudge(call.changed)
 }
 
 func (call *call) fail(err error) {
 	if !call.done {
 		call.done, call.err = true, err
-		call.signal()
-	}
-}
-
-func (call *call) signal() {
-	select {
-	case call.changed <- struct{}{}:
-	default:
+		wait.Nudge(call.changed)
 	}
 }
 

@@ -99,7 +99,7 @@ func newClient(f finder, dialing bool) *Client {
 
 // Close cancels the calls under way, which fail with [ErrClosed], and ends the client's session.
 func (c *Client) Close() error {
-	c.end(ErrClosed)
+	c.end(errClientClosed)
 	<-c.stopped
 	return nil
 }

@@ -6,16 +6,22 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/rmp/rmp/core"
 	"github.com/rmp/rmp/rpc/internal/envelope"
 )
 
 var (
 	// ErrNotRun matches the error of a call that no handler has run or will run. Calling again is safe.
-	ErrNotRun = errors.New("rpc: the call did not run")
+	ErrNotRun = errors.New("the call did not run")
 	// ErrClosed means that the client, the server or their group is closed.
-	ErrClosed = errors.New("rpc: closed")
+	ErrClosed = core.ErrClosed
 	// ErrTooFewReplies means that [Client.Gather] cannot get as many replies as it needs.
-	ErrTooFewReplies = errors.New("rpc: too few replies")
+	ErrTooFewReplies = errors.New("too few replies")
+)
+
+var (
+	errClientClosed = fmt.Errorf("the client is %w", ErrClosed)
+	errServerClosed = fmt.Errorf("the server is %w", ErrClosed)
 )
 
 // A Code classifies an [Error]. It is an error itself, so errors.Is(err, rpc.NotFound) works, and a handler
@@ -93,9 +99,11 @@ func (e *Error) Error() string {
 // Unwrap returns the code.
 func (e *Error) Unwrap() error { return e.Code }
 
-// Is matches [ErrNotRun] and the errors of package context, where they apply.
+// Is matches [ErrNotRun], [core.ErrTooLarge], [core.ErrInvalid] and the errors of package context, where they apply.
 func (e *Error) Is(target error) bool {
 	return target == ErrNotRun && e.notRun ||
+		target == core.ErrTooLarge && e.Code == TooLarge ||
+		target == core.ErrInvalid && e.Code == Invalid ||
 		target == context.Canceled && e.Code == Canceled ||
 		target == context.DeadlineExceeded && e.Code == DeadlineExceeded
 }

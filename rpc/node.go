@@ -2,6 +2,7 @@ package rpc
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"sync"
 	"time"
@@ -123,7 +124,9 @@ func (n *node) stop(cause error) {
 	if n.err != nil {
 		return
 	}
-	n.err = fmt.Errorf("%w: %w", ErrClosed, cause)
+	if n.err = cause; !errors.Is(cause, ErrClosed) {
+		n.err = fmt.Errorf("%w: %w", ErrClosed, cause)
+	}
 	n.end()
 	for _, c := range n.callers {
 		n.drop(c)

@@ -51,7 +51,7 @@ func (n *node) addMethod(m *method) error {
 	case n.err != nil:
 		return n.err
 	case m.server.closing:
-		return ErrClosed
+		return errServerClosed
 	case n.methods[m.name] != nil:
 		return errors.New("this member serves it already")
 	case len(n.methods) >= maxMethods:

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/rmp/rmp/internal/link"
+	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/membership"
 	"github.com/rmp/rmp/streams/internal/envelope"
 )
@@ -61,7 +62,7 @@ func (a *audience) add(result Result, conn *link.Conn) {
 }
 
 func (a *audience) listen(r *recipient) {
-	for live := true; live; raise(a.changed) {
+	for live := true; live; wait.Nudge(a.changed) {
 		e, err := receive(context.Background(), r.conn)
 		a.mu.Lock()
 		if err != nil {
@@ -104,7 +105,7 @@ func (a *audience) settle(r *recipient, state State, err error) {
 	if a.complete && !a.anyLive() {
 		a.absent()
 	}
-	raise(a.changed)
+	wait.Nudge(a.changed)
 }
 
 // fail ends a receiver from this side, and tells it.
@@ -214,7 +215,7 @@ func abort(cause envelope.Abort_Cause, err error) envelope.Kind {
 func abortError(a *envelope.Abort) error {
 	switch a.GetCause() {
 	case envelope.Abort_CAUSE_CANCELLED:
-		return fmt.Errorf("%w: %s", ErrCancelled, a.GetReason())
+		return fmt.Errorf("%w: %s", ErrCanceled, a.GetReason())
 	case envelope.Abort_CAUSE_NOT_FOUND:
 		return fmt.Errorf("%w: %s", ErrNotFound, a.GetReason())
 	}

@@ -90,7 +90,7 @@ func startBenchGroup(b *testing.B, receivers int, mbits uint64) (node *Node, pid
 	b.Cleanup(func() { bus.Close() })
 	node, err = Open(b.Context(), bus, Config{})
 	must(b, err)
-	b.Cleanup(node.Close)
+	b.Cleanup(func() { _ = node.Close() })
 
 	profile := *benchProfile
 	for _, host := range lan.Hosts[1:] {

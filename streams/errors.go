@@ -3,6 +3,8 @@ package streams
 import (
 	"errors"
 	"fmt"
+
+	"github.com/rmp/rmp/core"
 )
 
 // Why a send did not succeed.
@@ -19,8 +21,8 @@ var (
 
 // Why an object did not arrive.
 var (
-	// ErrCancelled means that the sender gave up. The error says why.
-	ErrCancelled = errors.New("the sender cancelled the transfer")
+	// ErrCanceled means that the sender gave up. The error says why.
+	ErrCanceled = errors.New("the sender canceled the transfer")
 	// ErrInterrupted means that the other side died or was cut off, or that the sender went on without this receiver.
 	ErrInterrupted = errors.New("the transfer was interrupted")
 	// ErrCorrupt means that the bytes do not match the object's size or digest.
@@ -32,12 +34,14 @@ var (
 // Other causes.
 var (
 	// ErrClosed means that the node, the writer or the reader was closed.
-	ErrClosed = errors.New("the stream is closed")
+	ErrClosed = core.ErrClosed
 	// ErrInvalid marks an object, an option or a config that is not allowed.
-	ErrInvalid = errors.New("invalid argument")
+	ErrInvalid = core.ErrInvalid
 	// ErrBusy means that a node has reached the limit that the error names.
 	ErrBusy = errors.New("too busy")
 )
+
+var errClosed = fmt.Errorf("the stream is %w", ErrClosed)
 
 func invalidf(format string, args ...any) error {
 	return fmt.Errorf("%w: %s", ErrInvalid, fmt.Sprintf(format, args...))

@@ -41,8 +41,8 @@ func TestAnUnfinishedTransferIsAnErrorAtTheReader(t *testing.T) {
 		fault func(l *lab, cancel func(error))
 		wants []any
 	}{
-		"cancelled":   {func(_ *lab, cancel func(error)) { cancel(errors.New("second thoughts")) }, []any{ErrCancelled, "second thoughts"}},
-		"node closed": {func(l *lab, _ func(error)) { l.nodes[0].Close() }, []any{ErrCancelled}},
+		"cancelled":   {func(_ *lab, cancel func(error)) { cancel(errors.New("second thoughts")) }, []any{ErrCanceled, "second thoughts"}},
+		"node closed": {func(l *lab, _ func(error)) { l.nodes[0].Close() }, []any{ErrCanceled}},
 		"killed":      {func(l *lab, _ func(error)) { l.Crash(0) }, []any{ErrInterrupted}},
 		"cut off":     {func(l *lab, _ func(error)) { l.Net.Partition(grouptest.Hosts(0)) }, []any{ErrInterrupted}},
 	} {
@@ -71,10 +71,10 @@ func TestASourceThatIsNotAsDescribedFails(t *testing.T) {
 			atSender, atPeer error
 			text             string
 		}{
-			{Object{Size: 200_001}, whole(), ErrCorrupt, ErrCancelled, "ended after 200000 of 200001"},
-			{Object{Size: 199_999}, whole(), ErrCorrupt, ErrCancelled, "longer than"},
+			{Object{Size: 200_001}, whole(), ErrCorrupt, ErrCanceled, "ended after 200000 of 200001"},
+			{Object{Size: 199_999}, whole(), ErrCorrupt, ErrCanceled, "longer than"},
 			{Object{Digest: Digest{1}}, whole(), ErrIncomplete, ErrCorrupt, "SHA-256"},
-			{Object{}, io.MultiReader(whole(), iotest.ErrReader(io.ErrUnexpectedEOF)), io.ErrUnexpectedEOF, ErrCancelled, "unexpected EOF"},
+			{Object{}, io.MultiReader(whole(), iotest.ErrReader(io.ErrUnexpectedEOF)), io.ErrUnexpectedEOF, ErrCanceled, "unexpected EOF"},
 		} {
 			c.obj.Name = "x"
 			done := l.send(0, to, c.obj, c.source, Options{})

@@ -74,13 +74,13 @@ func Open(ctx context.Context, bus *messaging.Bus, cfg Config) (*Node, error) {
 	n.endpoint = link.Attach(bus.Group().Port())
 	stopListening, err := n.endpoint.Listen(n.subject, link.Options{Accept: n.answer, Timeout: linkTimeout})
 	if err != nil {
-		n.stop(ErrClosed)
+		n.stop(errClosed)
 		n.endpoint.Release()
 		sub.Close()
 		return nil, invalidf("channel %q is already open on this bus", channel)
 	}
 	n.close = sync.OnceFunc(func() {
-		n.halt(ErrClosed)
+		n.halt(errClosed)
 		n.tasks.Wait()
 		n.sayGoodbye()
 		stopListening()
@@ -96,8 +96,12 @@ func Open(ctx context.Context, bus *messaging.Bus, cfg Config) (*Node, error) {
 	return n, nil
 }
 
-// Close ends every transfer under way, and tells the other side of each. It leaves the bus open.
-func (n *Node) Close() { n.close() }
+// Close ends every transfer under way, and tells the other side of each. It leaves the bus open, and always
+// returns nil.
+func (n *Node) Close() error {
+	n.close()
+	return nil
+}
 
 func (n *Node) halt(cause error) {
 	n.mu.Lock()
@@ -200,12 +204,4 @@ func hangUp(conn *link.Conn, last envelope.Kind) {
 	defer cancel()
 	_ = conn.Flush(ctx) // a peer that misses it sees an interruption
 	conn.Close()
-}
-
-// raise wakes whoever waits on a channel with a buffer of one.
-func raise(signal chan<- struct{}) {
-	select {
-	case signal <- struct{}{}:
-	default:
-	}
 }

@@ -97,7 +97,7 @@ func (o *Offer) accept(ctx context.Context, hash hash.Hash, offset int64) (*Read
 			in.finish(envelope.Outcome_STATE_FAILED, err)
 			return nil, err
 		}
-		context.AfterFunc(in.ctx, r.sub.Close)
+		context.AfterFunc(in.ctx, func() { _ = r.sub.Close() })
 	}
 	unhook := context.AfterFunc(ctx, func() { in.cancel(context.Cause(ctx)) })
 	context.AfterFunc(in.ctx, func() { unhook() })
@@ -109,7 +109,7 @@ func (o *Offer) accept(ctx context.Context, hash hash.Hash, offset int64) (*Read
 func (o *Offer) Decline(reason string) { o.refuse(envelope.Outcome_STATE_DECLINED, errors.New(reason)) }
 
 // AlreadyHave says that this member has the object, so the sender counts it as a success. See [Offer.Matches].
-func (o *Offer) AlreadyHave() { o.refuse(envelope.Outcome_STATE_ALREADY_HAD, ErrClosed) }
+func (o *Offer) AlreadyHave() { o.refuse(envelope.Outcome_STATE_ALREADY_HAD, errClosed) }
 
 func (o *Offer) refuse(state envelope.Outcome_State, reason error) {
 	if !o.answered.Swap(true) {

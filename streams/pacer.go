@@ -3,6 +3,8 @@ package streams
 import (
 	"context"
 	"time"
+
+	"github.com/rmp/rmp/internal/wait"
 )
 
 // pacerBurst is how much unused time a pacer makes up for, since timers fire late.
@@ -34,15 +36,5 @@ func (p *pacer) wait(ctx context.Context, size int) error {
 		p.due = earliest
 	}
 	p.due = p.due.Add(time.Duration(int64(size) * int64(time.Second) / p.rate))
-	return sleep(ctx, p.due.Sub(now))
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	if d > 0 {
-		select {
-		case <-time.After(d):
-		case <-ctx.Done():
-		}
-	}
-	return context.Cause(ctx)
+	return wait.Pause(ctx, p.due.Sub(now))
 }

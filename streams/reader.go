@@ -15,7 +15,7 @@ import (
 	"github.com/rmp/rmp/streams/internal/envelope"
 )
 
-var errClosedEarly = fmt.Errorf("%w before its end", ErrClosed)
+var errClosedEarly = fmt.Errorf("%w before its end", errClosed)
 
 // Reader is the receiving end of a transfer. One goroutine at a time may read it; any may close it.
 type Reader struct {
@@ -73,7 +73,7 @@ func (r *Reader) WriteTo(w io.Writer) (total int64, err error) {
 // once the object is safely kept. A caller that reads exactly Size bytes must read once more. It always returns nil.
 func (r *Reader) Close() error {
 	if r.verified.Load() {
-		r.in.finish(envelope.Outcome_STATE_VERIFIED, ErrClosed)
+		r.in.finish(envelope.Outcome_STATE_VERIFIED, errClosed)
 	} else {
 		r.Abort(errClosedEarly)
 	}

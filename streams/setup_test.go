@@ -49,7 +49,7 @@ func runThree(t *testing.T, test func(*lab)) {
 func (l *lab) open(i int, cfg Config) *Node {
 	n, err := Open(ringtest.Soon(l), l.Buses[i], cfg)
 	must(l, err)
-	l.Cleanup(n.Close)
+	l.Cleanup(func() { _ = n.Close() })
 	return n
 }
 

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/rmp/rmp/internal/link"
+	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/streams/internal/envelope"
 )
 
@@ -67,12 +68,12 @@ func (n *Node) announceChange(name string) {
 		return
 	}
 	n.shelf.changed[name] = true
-	raise(n.announce)
+	wait.Nudge(n.announce)
 }
 
 func (n *Node) announceAll() {
 	n.shelf.complete = true
-	raise(n.announce)
+	wait.Nudge(n.announce)
 }
 
 // keepAnnouncing is the only sender of changes, which keeps them in order.
@@ -91,7 +92,7 @@ func (n *Node) keepAnnouncing() {
 		n.shelf.hello = n.shelf.hello || presence.Hello
 		n.announceAll()
 		n.mu.Unlock()
-		_ = sleep(n.ctx, announceRetry)
+		_ = wait.Pause(n.ctx, announceRetry)
 	}
 }
 

@@ -131,7 +131,7 @@ func (w *Writer) filled(n int) error {
 
 func (w *Writer) usable() error {
 	if w.ended {
-		return cmp.Or(w.err, ErrClosed)
+		return cmp.Or(w.err, errClosed)
 	}
 	if w.ctx.Err() != nil {
 		return w.end(context.Cause(w.ctx))
@@ -237,15 +237,15 @@ func (w *Writer) Close() error {
 	return w.end(w.await(func(*recipient) bool { return false }))
 }
 
-// Abort gives up, and the receivers get [ErrCancelled] with the cause's text. After Close it does nothing.
-func (w *Writer) Abort(cause error) { _ = w.end(cmp.Or(cause, ErrClosed)) }
+// Abort gives up, and the receivers get [ErrCanceled] with the cause's text. After Close it does nothing.
+func (w *Writer) Abort(cause error) { _ = w.end(cmp.Or(cause, errClosed)) }
 
 // end settles the transfer's error, the first time.
 func (w *Writer) end(err error) error {
 	if !w.ended {
 		w.ended, w.err = true, err
 		w.ticker.Stop()
-		w.cancel(cmp.Or(err, ErrClosed))
+		w.cancel(cmp.Or(err, errClosed))
 		w.audience.cancelAll()
 		if w.opts.Progress != nil {
 			w.opts.Progress(w.Report())

@@ -30,7 +30,7 @@ type Archive interface {
 	// Replay passes each a subject's messages, and the views, after one position and through another. It
 	// returns how far it got before any hole.
 	Replay(ctx context.Context, subject string, after, through uint64, each func(*Event)) (reached uint64, err error)
-	// Save is [core.Journal.Save].
+	// Save is backstage.Journal.Save.
 	Save(name string, position uint64, write func(io.Writer) error) error
 
 	// Dir and Logger are those of the bus's config.

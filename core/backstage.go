@@ -1,0 +1,30 @@
+package core
+
+import (
+	"context"
+
+	"github.com/rmp/rmp/core/internal/engine"
+	"github.com/rmp/rmp/core/internal/wire"
+	"github.com/rmp/rmp/internal/backstage"
+)
+
+func init() { backstage.Of = func(ring any) backstage.Ring { return backstageRing{ring.(*Ring)} } }
+
+type backstageRing struct{ ring *Ring }
+
+func (b backstageRing) Lock(ctx context.Context, number int, wait bool) error {
+	return b.ring.changeLock(ctx, number, engine.Request{Op: wire.ChangeLock, Wait: wait})
+}
+
+func (b backstageRing) Unlock(ctx context.Context, number int) error {
+	return b.ring.changeLock(ctx, number, engine.Request{Op: wire.ChangeUnlock})
+}
+
+func (b backstageRing) AllOrdered(wake chan<- struct{}) bool { return b.ring.allOrderedOrWake(wake) }
+
+func (b backstageRing) Journal() backstage.Journal {
+	if b.ring.storage.dir == nil {
+		return nil
+	}
+	return journal{b.ring}
+}

@@ -1,0 +1,53 @@
+// Package backstage is what the layers above core need of a ring, and its users do not. Package core supplies it.
+package backstage
+
+import (
+	"context"
+	"io"
+)
+
+// Of returns the backstage of a *core.Ring. Package core sets it.
+var Of func(ring any) Ring
+
+// Ring's errors are as those of core.Ring.Evict.
+type Ring interface {
+	// Lock asks for a lock, and returns once the ring's Status shows the answer. If it is held and wait is set,
+	// this member stands in line for it.
+	Lock(ctx context.Context, number int, wait bool) error
+	// Unlock gives up a lock, or a place in line for it.
+	Unlock(ctx context.Context, number int) error
+
+	// AllOrdered reports whether every packet sent so far has its place in the order. If not, and wake is not nil,
+	// the ring sends once on wake, without blocking, when they have or when it stops. A packer that fills its next
+	// packet until then gets large packets under load, and no delay when idle.
+	AllOrdered(wake chan<- struct{}) bool
+
+	// Journal is nil without Config.Dir.
+	Journal() Journal
+}
+
+// Journal is a durable member's log on disk, and the snapshots that stand in for the part that was trimmed. The log
+// keeps all that follows any snapshot in the directory, whether or not this process has asked for that snapshot.
+//
+// Its methods are safe for concurrent use. The ring does not finish closing while one of them is at work.
+type Journal interface {
+	// Hold keeps the whole log until the first Save under a name. It does nothing if there has been one.
+	Hold(name string) error
+	// Save atomically replaces a snapshot with one of the state at a committed position. A name is up to 80 bytes,
+	// and has one Save at a time.
+	Save(name string, position uint64, write func(io.Writer) error) error
+	// Load calls read with a snapshot, if there is one. Damage gives read an error, never a wrong byte.
+	Load(name string, read func(io.Reader) error) error
+
+	// Start waits until the disk has the log through a committed position, and returns the position after which the
+	// log has no hole. Holes are left by trimming, and by an absence longer than the other members' memory.
+	Start(ctx context.Context, through uint64) (start uint64, err error)
+	// Replay passes each the packets and views after one position and through another, which has committed. An event
+	// is a *core.Event, valid only during the call. It returns how far it got: short of through if it met a hole.
+	Replay(ctx context.Context, after, through uint64, each func(event any)) (reached uint64, err error)
+
+	// Written is how many bytes of log this process found on disk, and has written since.
+	Written() int64
+	// AwaitWritten waits until Written has reached a number, as when it is time for another snapshot.
+	AwaitWritten(ctx context.Context, bytes int64) error
+}
