@@ -13,11 +13,19 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/rmp/rmp/bridge/internal/backlog"
+	"github.com/rmp/rmp/core"
+	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/messaging"
 )
 
-// ErrClosed is [Bridge.Err] after Close.
-var ErrClosed = errors.New("the bridge is closed")
+var (
+	// ErrClosed means that the bridge or its bus was closed.
+	ErrClosed = core.ErrClosed
+	// ErrConfig marks a [Config] that is not allowed. The error names the field.
+	ErrConfig = core.ErrConfig
+)
+
+var errClosed = fmt.Errorf("the bridge is %w", ErrClosed)
 
 const (
 	// patience bounds each wait for NATS, and each step of closing.
@@ -38,7 +46,7 @@ type Bridge struct {
 	term    atomic.Pointer[term]
 	// activeFence is that of the last note in the log, and asked the position of the last request for one.
 	activeFence, asked atomic.Uint64
-	gapped             chan struct{}
+	gapped             wait.Signal
 	counters           counters
 
 	life    context.Context
@@ -47,6 +55,7 @@ type Bridge struct {
 	shut    context.CancelFunc
 	serving sync.WaitGroup // ends with open
 	done    chan struct{}
+	close   func() error
 }
 
 // Start runs a bridge until it, the bus or the connection is closed. It returns once the bridge
@@ -60,8 +69,9 @@ func Start(ctx context.Context, bus *messaging.Bus, nc *nats.Conn, cfg Config) (
 	}
 	b := &Bridge{
 		cfg: settings, bus: bus, nc: nc, backlog: backlog.New(settings.Buffer),
-		gapped: make(chan struct{}, 1), done: make(chan struct{}),
+		gapped: wait.NewSignal(), done: make(chan struct{}),
 	}
+	b.close = sync.OnceValue(b.stop)
 	if err := b.start(ctx); err != nil {
 		return nil, fmt.Errorf("start a bridge: %w", err)
 	}
@@ -91,7 +101,7 @@ func (b *Bridge) start(ctx context.Context) error {
 		err = b.awaitRole(ctx)
 	}
 	if err != nil {
-		b.Close()
+		_ = b.Close() // err says more
 	}
 	return err
 }
@@ -104,7 +114,7 @@ func (b *Bridge) run(sub *messaging.Subscription) {
 	running.Go(b.askAfterGaps)
 	b.campaign()
 	b.serving.Wait()
-	b.end(ErrClosed)
+	b.end(errClosed)
 	running.Wait()
 }
 
@@ -121,11 +131,17 @@ func (b *Bridge) watchConnection() {
 }
 
 // Close finishes what is under way, for a few seconds at most, and hands over to a standby.
-// It leaves the bus and the connection open.
-func (b *Bridge) Close() {
+// It leaves the bus and the connection open. An error means that NATS could not be reached, and
+// may lack the last messages; the bridge is closed all the same. Later calls return the same.
+func (b *Bridge) Close() error { return b.close() }
+
+func (b *Bridge) stop() error {
 	b.shut()
 	<-b.done
-	_ = b.flush(context.Background()) // the connection's owner hears of its faults
+	if err := b.flush(context.Background()); err != nil {
+		return fmt.Errorf("close the bridge: NATS may lack its last messages: %w", err)
+	}
+	return nil
 }
 
 // Done is closed once the bridge has stopped.
@@ -151,20 +167,10 @@ func (b *Bridge) flush(ctx context.Context) error {
 	return b.nc.FlushWithContext(ctx)
 }
 
-// pause reports whether ctx outlasted a wait.
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
-}
-
 // until looks at a condition every tick, and reports whether it held before ctx ended.
 func until(ctx context.Context, holds func() bool) bool {
 	for !holds() {
-		if !pause(ctx, tick) {
+		if wait.Pause(ctx, tick) != nil {
 			return false
 		}
 	}
@@ -174,7 +180,7 @@ func until(ctx context.Context, holds func() bool) bool {
 // persist runs a job again each time that it fails, until ctx ends. The job's context also
 // ends when the connection drops, so that it does not wait for answers that will never come.
 func (b *Bridge) persist(ctx context.Context, what string, job func(context.Context) error) {
-	for wait := tick; until(ctx, b.nc.IsConnected); wait = min(2*wait, time.Second) {
+	for delay := tick; until(ctx, b.nc.IsConnected); delay = min(2*delay, time.Second) {
 		began := time.Now()
 		err := b.whileConnected(ctx, job)
 		if ctx.Err() != nil {
@@ -182,9 +188,9 @@ func (b *Bridge) persist(ctx context.Context, what string, job func(context.Cont
 		}
 		b.warn(&b.counters.retryLog, "cannot "+what+"; trying again", "error", err)
 		if time.Since(began) > time.Second {
-			wait = tick
+			delay = tick
 		}
-		if !pause(ctx, wait) {
+		if wait.Pause(ctx, delay) != nil {
 			return
 		}
 	}

@@ -2,7 +2,6 @@ package bridge
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -14,9 +13,6 @@ import (
 	"github.com/rmp/rmp/messaging"
 	"github.com/rmp/rmp/replicated"
 )
-
-// ErrConfig marks a [Config] that is not allowed. The error names the field.
-var ErrConfig = errors.New("bad bridge config")
 
 // Config describes a bridge. The zero value offers every subject and method over core NATS.
 type Config struct {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/rmp/rmp/core"
+	"github.com/rmp/rmp/internal/wait"
 )
 
 func (b *Bridge) lockStatus() core.LockStatus { return b.bus.Group().Status().Lock(b.cfg.Lock) }
@@ -23,7 +24,7 @@ func (b *Bridge) campaign() {
 		if err == nil {
 			b.serve(lock)
 		}
-		if !pause(b.open, tick) {
+		if wait.Pause(b.open, tick) != nil {
 			return
 		}
 	}

@@ -61,10 +61,7 @@ func (b *Bridge) noteGap(abandoned bool) {
 	}
 	b.marks.age()
 	b.backlog.Gap(abandoned)
-	select {
-	case b.gapped <- struct{}{}:
-	default:
-	}
+	b.gapped.Raise()
 }
 
 // askAfterGaps asks the active bridge where it has got to: at the start, and after each gap.

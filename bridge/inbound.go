@@ -11,6 +11,7 @@ import (
 
 	"github.com/rmp/rmp/bridge/internal/header"
 	"github.com/rmp/rmp/bridge/internal/route"
+	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/messaging"
 )
 
@@ -152,7 +153,7 @@ func (t *term) confirm(unconfirmed <-chan string) {
 // unless the term has ended.
 func (t *term) tend(ctx context.Context, sub *nats.Subscription) {
 	for counted, going := 0, true; going; {
-		going = pause(ctx, time.Second/4)
+		going = wait.Pause(ctx, time.Second/4) == nil
 		if dropped, err := sub.Dropped(); err == nil && dropped > counted {
 			t.drop(dropped-counted, fmt.Errorf("%s arrives faster than the group takes it, and the buffer of %d bytes is full", sub.Subject, t.cfg.Buffer))
 			counted = dropped

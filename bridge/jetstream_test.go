@@ -226,7 +226,7 @@ func TestABridgeThatWasCutOffDoublesNothing(t *testing.T) {
 	f.Net.Heal()
 	f.awaitStandbys(1)
 	tr.runTo(80)
-	f.bridges[1].Close()
+	f.ok(f.bridges[1].Close())
 	tr.finish(2)
 }
 
@@ -261,7 +261,7 @@ func TestWhileNoBridgeRuns(t *testing.T) {
 	f.ask(0, "pub.in", "first")
 	equal(f, string(f.next(inGroup).Data), "first")
 	f.send(0, "out", "before")
-	f.bridges[0].Close()
+	f.ok(f.bridges[0].Close())
 
 	f.ask(0, "pub.in", "waited")
 	f.send(2, "out", "lost")
@@ -320,7 +320,7 @@ func TestOthersMeddleWithTheStreams(t *testing.T) {
 	// A stream that is made again reuses sequences that the bridge has seen.
 	f.ask(0, "pub.in", "old")
 	equal(f, string(f.next(inGroup).Data), "old")
-	f.bridges[0].Close()
+	f.ok(f.bridges[0].Close())
 	again := must(f.js.Stream(f.ctx, inStream))(f).CachedInfo().Config
 	f.ok(f.js.DeleteStream(f.ctx, inStream))
 	must(f.js.CreateStream(f.ctx, again))(f)

@@ -180,7 +180,8 @@ func TestClosingHandsOverEveryOutgoingMessage(t *testing.T) {
 		heard[string(f.hear(inNATS).Data)] = true
 	}
 	equal(f, len(heard), sent)
-	equal(f, f.bridges[0].Err(), bridge.ErrClosed)
+	f.ok(f.bridges[0].Close())
+	equal(f, errors.Is(f.bridges[0].Err(), bridge.ErrClosed), true)
 }
 
 func TestABridgeStopsWithItsConnection(t *testing.T) {
@@ -190,6 +191,7 @@ func TestABridgeStopsWithItsConnection(t *testing.T) {
 	f.conns[0].Close()
 	<-f.bridges[0].Done()
 	equal(f, errors.Is(f.bridges[0].Err(), nats.ErrConnectionClosed), true)
+	equal(f, errors.Is(f.bridges[0].Close(), nats.ErrDisconnected), true)
 	f.ok(must(f.Buses[0].Group().Lock(f.ctx, 255))(f).Unlock(f.ctx))
 }
 

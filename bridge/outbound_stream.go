@@ -13,6 +13,7 @@ import (
 	"github.com/rmp/rmp/bridge/internal/backlog"
 	"github.com/rmp/rmp/bridge/internal/header"
 	"github.com/rmp/rmp/bridge/internal/note"
+	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/messaging"
 )
 
@@ -180,7 +181,7 @@ func (w *streamWriter) send(e *backlog.Entry) error {
 // reportProgress tells standbys what they can forget. An idle bridge says nothing unless asked.
 func (t *term) reportProgress() {
 	var last backlog.State
-	for first := true; first || pause(t.held, tick); first = false {
+	for first := true; first || wait.Pause(t.held, tick) == nil; first = false {
 		now := t.backlog.State()
 		owed := last.Through < t.asked.Load() && now.Through != last.Through
 		if (first || owed || now.Stored != last.Stored) && t.report(now) == nil {

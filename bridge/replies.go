@@ -37,7 +37,7 @@ var statuses = []struct {
 	errs   []error
 }{
 	{504, rpc.DeadlineExceeded, []error{messaging.ErrOutcomeUnknown, context.DeadlineExceeded, context.Canceled, rpc.MemberFailed}},
-	{400, rpc.Invalid, []error{messaging.ErrInvalid, replicated.ErrInvalid, streams.ErrInvalid}},
+	{400, rpc.Invalid, []error{messaging.ErrInvalid}},
 	{403, rpc.Denied, []error{errForbidden}},
 	{404, rpc.NotFound, []error{errNotFound, rpc.NoMethod, rpc.NoMember, replicated.ErrNotFound, jetstream.ErrObjectNotFound}},
 	{409, rpc.Conflict, []error{replicated.ErrConflict}},

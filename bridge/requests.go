@@ -12,6 +12,7 @@ import (
 	"github.com/nats-io/nats.go/micro"
 
 	"github.com/rmp/rmp/bridge/internal/header"
+	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/rpc"
 )
 
@@ -127,7 +128,7 @@ func (b *Bridge) startRequests() error {
 
 // attend withdraws the service while this member has no quorum, so that requests go to bridges that do.
 func (d *desk) attend(service micro.Service, endpoints map[string]endpoint) {
-	for pause(d.open, 4*tick) {
+	for wait.Pause(d.open, 4*tick) == nil {
 		switch quorum := d.bus.Group().Status().Quorum; {
 		case !quorum:
 			_ = service.Stop() // it is tried again

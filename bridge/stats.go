@@ -6,6 +6,7 @@ import (
 )
 
 // Stats is what an operator would watch of a bridge. Counters begin at Start and only rise.
+// Its JSON is the data in the bridge's answer to `nats micro stats`.
 type Stats struct {
 	// Active says that this bridge is the one that forwards messages.
 	Active bool `json:"active"`

@@ -143,6 +143,9 @@ func (f *bridgeFlags) serve(ctx context.Context, bus *messaging.Bus, nc *nats.Co
 	f.log.Info("bridging", "nats", nc.ConnectedUrlRedacted(), "jetstream", cfg.JetStream, "active", b.Stats().Active)
 	select {
 	case <-ctx.Done():
+		if err := b.Close(); err != nil {
+			f.log.Warn("stopping", "error", err)
+		}
 		return nil
 	case <-b.Done():
 		return fmt.Errorf("the bridge has stopped: %w", b.Err())

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/membership"
 	"github.com/rmp/rmp/messaging"
 )
@@ -36,8 +37,8 @@ const (
 // Backlog is a bounded queue of entries, by rising position. It is safe for concurrent use.
 type Backlog struct {
 	// Added is signalled by Add.
-	Added chan struct{}
-	room  chan struct{}
+	Added wait.Signal
+	room  wait.Signal
 	limit int
 
 	mu      sync.Mutex
@@ -54,14 +55,7 @@ type Backlog struct {
 
 // New returns a backlog that has missed everything so far.
 func New(limit int) *Backlog {
-	return &Backlog{Added: make(chan struct{}, 1), room: make(chan struct{}, 1), limit: limit, floor: unknown}
-}
-
-func raise(signal chan struct{}) {
-	select {
-	case signal <- struct{}{}:
-	default:
-	}
+	return &Backlog{Added: wait.NewSignal(), room: wait.NewSignal(), limit: limit, floor: unknown}
 }
 
 // Add takes a message that the caller owns no longer. Past the limit, it drops the oldest,
@@ -75,10 +69,7 @@ func (b *Backlog) Add(ctx context.Context, e Entry) (overflowed bool) {
 	defer b.mu.Unlock()
 	for b.pace != 0 && b.size >= b.pace && ctx.Err() == nil {
 		b.mu.Unlock()
-		select {
-		case <-b.room:
-		case <-ctx.Done():
-		}
+		b.room.Wait(ctx)
 		b.mu.Lock()
 	}
 	b.see(e.Position)
@@ -90,7 +81,7 @@ func (b *Backlog) Add(ctx context.Context, e Entry) (overflowed bool) {
 	}
 	b.entries = append(b.entries, e)
 	b.size += e.cost
-	raise(b.Added)
+	b.Added.Raise()
 	return overflowed
 }
 
@@ -133,7 +124,7 @@ func (b *Backlog) Pace(on bool) {
 	if b.pace = 0; on {
 		b.pace = max(b.size, b.restingPace())
 	}
-	raise(b.room)
+	b.room.Raise()
 }
 
 // restingPace leaves most of the limit for outages, and for standbys, who hear late of what is stored.
@@ -163,7 +154,7 @@ func (b *Backlog) release(position uint64) {
 	b.stored = max(b.stored, position)
 	if b.pace != 0 {
 		b.pace = max(b.pace-(before-b.size)/2, b.restingPace())
-		raise(b.room)
+		b.room.Raise()
 	}
 }
 
