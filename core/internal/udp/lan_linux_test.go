@@ -3,6 +3,7 @@ package udp
 import (
 	"errors"
 	"net/netip"
+	"os/exec"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -70,6 +71,20 @@ func TestTrafficUsesTheInterfaceBound(t *testing.T) {
 		wired.Expect(far.Say(tt.Group, "from the wire"))
 		far.Expect(wired.Say(tt.Group, "to the wire"))
 		local.Expect(alsoLocal.Say(tt.Group, "on loopback again"))
+	}
+}
+
+func TestANarrowPathDoesNotCostOffload(t *testing.T) {
+	lan := newLAN(t, 2)
+	here, there := lan.Hosts[0], lan.Hosts[1]
+	narrow := exec.Command("ip", "route", "add", there.Addr.String(), "dev", netns.Interface, "mtu", "1200")
+	must(t, here.Start(narrow))
+	must(t, narrow.Wait())
+	a, b := joinOn(t, here, Network{}, here.Addr), joinOn(t, there, Network{}, there.Addr)
+	offload := a.Info().Offload
+	b.Expect(a.SendTrains(tt.Numbered(b.Addr, 14_000, 1400)))
+	if info := a.Info(); info.Offload != offload || info.SendErrors > 0 {
+		t.Errorf("%+v", info)
 	}
 }
 

@@ -93,7 +93,9 @@ func TestSendSucceedsWhenOffloadFails(t *testing.T) {
 		keepsOffload bool
 	}{
 		// The kernel refuses to segment for a socket without checksums.
-		"EINVAL":   {sabotage: func(t *testing.T, s *sender) { must(t, s.socket.set(unix.SOL_SOCKET, unix.SO_NO_CHECK, 1)) }},
+		"EINVAL": {keepsOffload: true, sabotage: func(t *testing.T, s *sender) {
+			must(t, s.socket.set(unix.SOL_SOCKET, unix.SO_NO_CHECK, 1))
+		}},
 		"EIO":      {sabotage: failWith(unix.EIO)},
 		"EMSGSIZE": {sabotage: failWith(unix.EMSGSIZE), keepsOffload: true},
 	} {

@@ -132,6 +132,10 @@ func (s *sender) transmit(headers []mmsghdr) (sent int, errno unix.Errno) {
 		switch errno {
 		case 0, unix.EINVAL, unix.EIO, unix.ENOBUFS, unix.EPERM:
 			return sent, errno
+		case unix.EMSGSIZE:
+			if headers[0].Controllen > 0 {
+				return 0, errno // its datagrams go singly, and get their own attempts
+			}
 		case unix.EAGAIN:
 			if s.stalls++; s.stalls > maxStalls {
 				return 0, errno
@@ -148,15 +152,15 @@ func blamesOffload(errno unix.Errno) bool {
 	return errno == unix.EINVAL || errno == unix.EIO || errno == unix.EMSGSIZE
 }
 
-// sendSingly sends a refused super-packet as plain datagrams. If that works, the fault was
-// offload's and not the destination's, and offload is given up. One narrow path (EMSGSIZE)
-// is no reason to slow the others.
+// sendSingly sends a refused super-packet as plain datagrams. If that works after EIO, the
+// interface cannot do offload, and it is given up. A path too narrow for a segment is no
+// reason to slow the others: that gives EMSGSIZE, or before Linux 6.14, EINVAL.
 func (s *sender) sendSingly(refused *slot, errno unix.Errno) {
 	before := s.dropped.Load()
 	size := int(binary.NativeEndian.Uint16(refused.controlData[:]))
 	s.enqueue(&s.singles, refused.name.get(), unsafe.Slice(refused.data.Base, refused.data.Len), size, 1)
 	s.flush(&s.singles)
-	if errno != unix.EMSGSIZE && s.dropped.Load() == before {
+	if errno == unix.EIO && s.dropped.Load() == before {
 		s.offload.Store(false)
 	}
 }

@@ -9,7 +9,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"syscall"
 
 	"github.com/rmp/rmp/core/internal/transport"
 )
@@ -48,9 +47,9 @@ func open(cfg transport.Config, bufferSize int, openOn opener) (transport.Conn, 
 	switch {
 	case err == nil:
 		return conn, nil
-	case errors.Is(err, syscall.EADDRINUSE):
+	case errors.Is(err, errAddressInUse):
 		return nil, fmt.Errorf("cannot bind %v: %w; choose another port, or 0 for any", cfg.Bind, err)
-	case errors.Is(err, syscall.EADDRNOTAVAIL):
+	case errors.Is(err, errAddressNotHere):
 		return nil, fmt.Errorf("cannot bind %v: %w; %s", cfg.Bind, err, locals.advice())
 	default:
 		return nil, fmt.Errorf("cannot bind %v: %w", cfg.Bind, err)

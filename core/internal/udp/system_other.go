@@ -7,6 +7,11 @@ import (
 	"syscall"
 )
 
+const (
+	errAddressInUse   = syscall.EADDRINUSE
+	errAddressNotHere = syscall.EADDRNOTAVAIL
+)
+
 func receiveBufferOf(fd uintptr) (int, error) {
 	size, err := syscall.GetsockoptInt(int(fd), syscall.SOL_SOCKET, syscall.SO_RCVBUF)
 	if runtime.GOOS == "linux" {
