@@ -8,13 +8,11 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"runtime"
 	"runtime/debug"
 	"sync"
 	"sync/atomic"
 
 	bolt "go.etcd.io/bbolt"
-	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/rmp/rmp/internal/blocks"
 )
@@ -37,7 +35,8 @@ var (
 // Dir is an open directory. Write, and apart from it Trim, are for one goroutine at a time; the rest are for any.
 type Dir struct {
 	path, group string
-	lock, db    *bolt.DB
+	lock        *os.File
+	db          *bolt.DB
 	size        atomic.Int64 // of the records held
 
 	mu    sync.Mutex
@@ -55,7 +54,7 @@ func Open(path, group string) (_ *Dir, err error) {
 	if err := os.MkdirAll(path, 0o700); err != nil {
 		return nil, err
 	}
-	for _, step := range []func() error{d.takeLock, d.findSnapshots, d.ensureLog, d.openLog} {
+	for _, step := range []func() error{d.takeLock, d.findSnapshots, d.ensureLog, d.openLog, d.settle} {
 		if err := guard(step); err != nil {
 			return nil, err
 		}
@@ -63,15 +62,18 @@ func Open(path, group string) (_ *Dir, err error) {
 	return d, nil
 }
 
-// takeLock borrows bbolt's lock, which works on every system, for a file that holds nothing. The log cannot be
-// its own lock, since it has to be checked before bbolt opens it.
-func (d *Dir) takeLock() (err error) {
-	path := d.file(lockName)
-	d.lock, err = bolt.Open(path, 0o600, &bolt.Options{Timeout: 1, PageSize: pageSize, NoSync: true})
-	if errors.Is(err, bolterrors.ErrTimeout) {
-		return ErrInUse
+// takeLock never reads its file, so nothing that a crash leaves in it matters. The log cannot be its own lock,
+// since it has to be checked before bbolt opens it.
+func (d *Dir) takeLock() error {
+	file, err := os.OpenFile(d.file(lockName), os.O_RDWR|os.O_CREATE, 0o600)
+	if err != nil {
+		return err
 	}
-	return err
+	if err := lock(file); err != nil {
+		return errors.Join(err, file.Close())
+	}
+	d.lock = file
+	return nil
 }
 
 // ensureLog makes a log in one step, so that one that is empty or short is known to be damaged.
@@ -86,10 +88,10 @@ func (d *Dir) ensureLog() error {
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(db.Update(d.format), db.Close()); err != nil {
+	if err := errors.Join(db.Update(d.format), db.Close(), syncParents(d.path)); err != nil {
 		return err
 	}
-	return errors.Join(d.publish(logName), syncDir(filepath.Dir(d.path)))
+	return d.publish(logName)
 }
 
 func (d *Dir) openLog() (err error) {
@@ -102,12 +104,24 @@ func (d *Dir) openLog() (err error) {
 	return d.db.View(d.survey)
 }
 
+// settle makes sure that all that Open found is on the disk, before the member vouches for it. A process that was
+// killed before a sync leaves its last write in the system's cache. After a sync that failed, Linux even counts
+// that write as done, and only another commit replaces it.
+func (d *Dir) settle() error {
+	if err := errors.Join(d.db.Sync(), syncDir(d.path)); err != nil {
+		return err
+	}
+	return d.db.Update(func(*bolt.Tx) error { return nil })
+}
+
 // Close frees the directory. Nothing else may be under way.
 func (d *Dir) Close() {
-	for _, db := range []*bolt.DB{d.db, d.lock} {
-		if db != nil {
-			_ = guard(db.Close) // all that was written is already synced
-		}
+	if d.db != nil {
+		_ = guard(d.db.Close) // all that was written is already synced
+	}
+	if d.lock != nil {
+		unlock(d.lock)
+		_ = d.lock.Close()
 	}
 }
 
@@ -115,21 +129,23 @@ func (d *Dir) file(name string) string { return filepath.Join(d.path, name) }
 
 // publish gives a file that is written and synced its name.
 func (d *Dir) publish(name string) error {
-	if err := os.Rename(d.file(name+unfinished), d.file(name)); err != nil {
+	if err := rename(d.file(name+unfinished), d.file(name)); err != nil {
 		return err
 	}
 	return syncDir(d.path)
 }
 
-func syncDir(path string) error {
-	if runtime.GOOS == "windows" { // which cannot sync a directory
-		return nil
+// syncParents makes the way to a directory last, however much of it is new. A parent that cannot be read is
+// not one that Open made.
+func syncParents(path string) error {
+	path, err := filepath.Abs(path)
+	for err == nil && path != filepath.Dir(path) {
+		path = filepath.Dir(path)
+		if err = syncDir(path); errors.Is(err, fs.ErrPermission) {
+			return nil
+		}
 	}
-	dir, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	return errors.Join(dir.Sync(), dir.Close())
+	return err
 }
 
 // guard turns bbolt's panics, and faults in its mapping of the file, into errors.

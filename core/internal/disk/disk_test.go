@@ -3,7 +3,10 @@ package disk
 import (
 	"bytes"
 	"errors"
+	"io"
+	"io/fs"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -73,6 +76,36 @@ func TestLaterVersionIsRefused(t *testing.T) {
 	d.Close()
 	if _, err := Open(path, "g"); err == nil || errors.Is(err, ErrDamaged) || !strings.Contains(err.Error(), "version 2") {
 		t.Errorf("Open = %v", err)
+	}
+}
+
+func TestTheLockHoldsWhateverItsFileHas(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "not", "yet") + string(filepath.Separator)
+	for _, leftByACrash := range [][]byte{nil, make([]byte, pageSize), []byte("short")} {
+		d, err := Open(path, "g")
+		must(t, err)
+		for range 2 { // a refusal must not free it
+			if _, err := Open(path, "g"); !errors.Is(err, ErrInUse) {
+				t.Errorf("a second Open = %v", err)
+			}
+		}
+		d.Close()
+		must(t, os.WriteFile(path+lockName, leftByACrash, 0o600))
+	}
+	d, err := Open(path, "g")
+	must(t, err)
+	d.Close()
+}
+
+func TestLoadTellsAMissingSnapshotFromAFailedReader(t *testing.T) {
+	d, err := Open(t.TempDir(), "g")
+	must(t, err)
+	defer d.Close()
+	fail := func(io.Reader) error { return fs.ErrNotExist }
+	must(t, d.Load("state", 1, fail))
+	must(t, d.Save("state", 1, 1, func(io.Writer) error { return nil }))
+	if err := d.Load("state", 1, fail); !errors.Is(err, fs.ErrNotExist) {
+		t.Errorf("Load = %v", err)
 	}
 }
 

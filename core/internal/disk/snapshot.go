@@ -131,7 +131,9 @@ func (w *syncingWriter) Write(p []byte) (int, error) {
 // Load passes read a snapshot, if there is one. Every byte that it gets has been checked.
 func (d *Dir) Load(name string, group uint64, read func(io.Reader) error) error {
 	name = snapshotFile(name)
+	found := false // so that a file that read misses is not taken for this one
 	err := d.readSnapshot(name, func(h snapshotHeader, body io.Reader) error {
+		found = true
 		switch h.Group {
 		case 0: // only a hold
 			return nil
@@ -140,7 +142,7 @@ func (d *Dir) Load(name string, group uint64, read func(io.Reader) error) error 
 		}
 		return fmt.Errorf("%w of the same name", ErrForeign)
 	})
-	if err == nil || errors.Is(err, fs.ErrNotExist) {
+	if err == nil || !found && errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
 	return fmt.Errorf("%s: %w", name, err)
