@@ -188,7 +188,7 @@ local CONTENTS = {
     counted(u8, "revocations", "Revoked lock", u8("revoked"))),
   Record = option(nil, epoch("epoch"), id("record.requester")),
   Checkpoint = option(flag("checkpoint.diverged", 1), u64("checkpoint.position"), u64("checkpoint.asked")),
-  Request = option(flag("request.wait", 1), id("request.boot"), id("request.voter"), epoch("request.promised"),
+  Request = option(flag("request.wait", 1), id("request.boot"), id("request.voter"),
     epoch("request.log_epoch"), u64("request.have"), id("request.target"), profile),
   Voters = option(nil, counted(u8, "voters", "Voter", id("voter.id"))),
   Delivery = option(bits(flag("delivery.no_ack", 1), flag("delivery.multiple_copies", 2))),

@@ -67,7 +67,7 @@ func (e *Engine) askToJoin() {
 	p.ListChange = wire.ListChange{
 		Seq: e.firstUnordered(), Source: e.cfg.Addr, Op: wire.ChangeAdd, Name: e.cfg.Name, Profile: e.cfg.Profile,
 		Multicast: e.cfg.Multicast, TTL: e.cfg.TTL,
-		Boot: e.self.boot, Voter: e.self.status.Voter, Promised: e.promised, LogEpoch: e.logEpoch, Have: e.log.tip.at,
+		Boot: e.self.boot, Voter: e.self.status.Voter, LogEpoch: e.logEpoch, Have: e.log.tip.at,
 	}
 	if !e.cfg.Profile.Multicast {
 		p.ListChange.Op = wire.ChangeAddByProxy

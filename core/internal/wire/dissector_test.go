@@ -132,7 +132,7 @@ func dissections(t *testing.T) []dissection {
 		{encoded(TypeNewList), "type=5 timestamp=1000 seq=101 lock=9 list_op=3 epoch.counter=3 record.requester=0x00000000000000b3" +
 			" checkpoint.diverged=1 checkpoint.position=1001 checkpoint.asked=900" + wantList},
 		{encoded(TypeListChange), "type=6 seq=101 lock=9 ttl=5 multicast.port=7400 multicast_capable=1 change_op=3 min_size=254" +
-			" name=orders request.wait=1 request.promised.counter=4 request.have=1000 profile.meta=x=1"},
+			" name=orders request.wait=1 request.log_epoch.counter=3 request.have=1000 profile.meta=x=1"},
 		{encoded(TypeRecoveryStart), "type=7 max_timestamp=1000 name=orders" + wantRecovery},
 		{encoded(TypeRecoveryVote), "type=8 min_size=2 max_timestamp=1000 sync_timestamp=900 seq=101 name=orders" +
 			" voter.id=0x00000000000000c1,0x00000000000000c2" + wantRecovery},

@@ -30,7 +30,6 @@ type ListChange struct {
 	// The request option. It describes the source, who may not be the sender.
 	Boot     uint64
 	Voter    uint64
-	Promised Epoch
 	LogEpoch Epoch
 	Have     uint64
 	Target   uint64 // boot of the member to evict
@@ -46,7 +45,6 @@ func (c *ListChange) encode(w *writer) {
 	w.beginOption(optRequest, bit(c.Wait, requestWait))
 	w.u64(c.Boot)
 	w.u64(c.Voter)
-	w.epoch(c.Promised)
 	w.epoch(c.LogEpoch)
 	w.u64(c.Have)
 	w.u64(c.Target)
@@ -70,7 +68,6 @@ func (c *ListChange) decode(r *reader, o *options) {
 	c.Wait = bits&requestWait != 0
 	c.Boot = request.u64()
 	c.Voter = request.u64()
-	c.Promised = request.epoch()
 	c.LogEpoch = request.epoch()
 	c.Have = request.u64()
 	c.Target = request.u64()

@@ -71,7 +71,7 @@ func sample(t Type) *Packet {
 	case TypeListChange:
 		p.ListChange = ListChange{
 			Seq: 101, Source: hostC, Lock: 9, TTL: 5, Multicast: groupAddr, Op: ChangeLock, Name: "orders", Profile: profileA,
-			Boot: 0xb3, Voter: 0xc3, Promised: Epoch{4, 0xe2}, LogEpoch: sampleEpoch, Have: 1000, Target: 0xb2, Wait: true,
+			Boot: 0xb3, Voter: 0xc3, LogEpoch: sampleEpoch, Have: 1000, Target: 0xb2, Wait: true,
 		}
 	case TypeRecoveryStart:
 		p.Recovery = recovery
