@@ -33,20 +33,21 @@ func (e *Engine) kept(p *peer) uint64 {
 	return 0
 }
 
-// majorityPosition is the highest position that a majority of the list's voters have reached.
-func (e *Engine) majorityPosition(l *wire.List, position func(*Engine, *peer) uint64) uint64 {
+// majorityPosition is the highest position that a majority of the list's voters have
+// reached, or 0 if that is below floor.
+func (e *Engine) majorityPosition(l *wire.List, position func(*Engine, *peer) uint64, floor uint64) uint64 {
 	var space [wire.MaxVoters]uint64
-	positions := space[:len(l.Voters)]
-	if len(positions) == 0 {
-		return 0
-	}
-	for i := range l.Voters {
-		if p := e.voterPeer(l.Voters[i].ID); p != nil {
-			positions[i] = position(e, p)
+	positions, needed := space[:0], majority(len(l.Voters))
+	for _, p := range e.voterPeers(l) {
+		if t := position(e, p); t >= floor {
+			positions = append(positions, t)
 		}
 	}
+	if len(positions) < needed {
+		return 0
+	}
 	slices.Sort(positions)
-	return positions[len(positions)-majority(len(positions))]
+	return positions[len(positions)-needed]
 }
 
 // advanceCommit commits t when a majority of the voters at t hold it in this epoch, and
@@ -61,7 +62,7 @@ func (e *Engine) advanceCommit() {
 		return
 	}
 	consider := func(l *wire.List, through uint64) {
-		t := min(e.majorityPosition(l, (*Engine).kept), through)
+		t := min(e.majorityPosition(l, (*Engine).kept, max(commit, q.settled.at)+1), through)
 		if t >= l.At && t >= q.tip.list.Opening {
 			commit = max(commit, t)
 		}
@@ -80,8 +81,12 @@ func (e *Engine) advanceCommit() {
 func (e *Engine) commitThrough(t uint64) {
 	q := &e.log
 	for q.committed < q.records.end && q.records.at(q.committed).last <= t {
+		revoked := len(q.settled.list.Revoked)
 		q.settled.apply(q.records.at(q.committed))
 		q.committed++
+		if len(q.settled.list.Revoked) > revoked {
+			e.changes.revocation, e.changes.revokedAt = q.settled.at, e.now
+		}
 	}
 }
 

@@ -178,10 +178,10 @@ func (e *Engine) foundersHoldFirstList() bool {
 func born(s *wire.Status) bool { return s.Commit > 0 || s.Have > s.Base+1 || s.Promised.Counter > 1 }
 
 // shouldStartAfresh reports that this process holds nothing that anyone relies on, and
-// that its group is not going to run.
+// that its group is not going to run. A durable group that has once run may always return.
 func (e *Engine) shouldStartAfresh() bool {
 	timeout := e.cfg.FailTimeout
-	if e.cfg.Listener || e.delivery.started || !e.unborn() && (e.isVoter() || e.seated(e.self.status.Voter)) ||
+	if e.cfg.Listener || e.delivery.started || !e.unborn() && (e.cfg.Durable || e.isVoter() || e.seated(e.self.status.Voter)) ||
 		e.within(max(e.joining.adoptedAt, e.liveness.groupHeard), 2*timeout) {
 		return false
 	}

@@ -201,7 +201,7 @@ func (e *Engine) forgetLog() {
 	*q = orderingQ{}
 	e.delivery = deliveryState{started: e.delivery.started, muted: e.delivery.muted, backlog: e.delivery.backlog}
 	e.token.passing, e.token.confirmed, e.token.forAll, e.token.forMajority = false, 0, 0, 0
-	e.changes = changeState{lossAt: e.now}
+	e.changes = changeState{lossAt: e.now, revokedAt: e.now}
 	e.adoptList()
 	for _, p := range e.peers.all {
 		p.inView = false

@@ -30,6 +30,9 @@ type changeState struct {
 	id           wire.RingID
 	removed      uint64
 	idAt, lossAt time.Duration
+
+	revocation uint64        // the last committed list that took a lock from its holder
+	revokedAt  time.Duration // since when no member can have renewed that holder's lease
 }
 
 func (c *changeState) note(l *wire.List, now time.Duration) {
@@ -136,10 +139,8 @@ func (e *Engine) answerRequest() *wire.NewList {
 		if op := p.request.Op; (op == wire.ChangeRemove || op == wire.ChangeRemoveByProxy) && !e.mayChangeVoters() {
 			continue
 		}
-		if p.request.Op == wire.ChangeRemove {
-			if n := e.makeWayForLeaver(e.log.tip.list.Members[i].Voter); n != nil {
-				return n
-			}
+		if n := e.makeWayForLeaver(departure(e.log.tip.list, i, p.request)); n != nil {
+			return n
 		}
 		n := e.newList(wire.ListRingIDDenied)
 		n.Requester, n.Seq, n.Source, n.Lock = p.id.boot, p.id.seq, p.source, p.request.Lock
@@ -150,15 +151,28 @@ func (e *Engine) answerRequest() *wire.NewList {
 	return nil
 }
 
+// departure is the member of l that a request removes, or -1. The last one always stays.
+func departure(l *wire.List, requester int, c *wire.ListChange) (member int, cause wire.Cause) {
+	switch {
+	case len(l.Members) == 1:
+	case c.Op == wire.ChangeRemove:
+		return requester, wire.CauseLeave
+	case c.Op == wire.ChangeRemoveByProxy:
+		return slices.IndexFunc(l.Members, func(m wire.Member) bool { return MemberID(m.Boot) == MemberID(c.Target) }), wire.CauseEvicted
+	}
+	return -1, 0
+}
+
 func (e *Engine) applyRequest(n *wire.NewList, requester int, c *wire.ListChange) {
 	l := &n.List
+	if i, cause := departure(l, requester, c); i >= 0 {
+		e.dismiss(l, i, cause)
+	}
 	switch c.Op {
 	case wire.ChangeRemove:
 		n.Op = wire.ListRemoved
-		e.dismiss(l, requester, wire.CauseLeave)
 	case wire.ChangeRemoveByProxy:
 		n.Op = wire.ListRemovedByProxy
-		e.dismiss(l, slices.IndexFunc(l.Members, func(m wire.Member) bool { return MemberID(m.Boot) == MemberID(c.Target) }), wire.CauseEvicted)
 	case wire.ChangeLock:
 		n.Op = requestLock(l, c.Lock, uint8(requester), c.Wait)
 	case wire.ChangeUnlock:
@@ -176,13 +190,9 @@ func (e *Engine) applyRequest(n *wire.NewList, requester int, c *wire.ListChange
 	}
 }
 
-// dismiss removes a member that was asked to go, unless it is the last.
+// dismiss removes a member that was asked to go.
 func (e *Engine) dismiss(l *wire.List, i int, cause wire.Cause) {
-	if i < 0 || len(l.Members) == 1 {
-		return
-	}
-	// A durable member that leaves takes its vote along, and may bring it back.
-	if !e.open() && (!e.cfg.Durable || cause == wire.CauseEvicted) {
+	if e.endsVote(cause) {
 		e.retireVoter(l, l.Members[i].Voter)
 	}
 	removeMember(l, i, cause != wire.CauseLeave)

@@ -67,6 +67,7 @@ func (e *Engine) sweep() {
 		e.watchRing()
 		e.watchSlowMembers()
 		e.watchMulticast()
+		e.watchRevocation()
 	} else {
 		e.askToJoin()
 	}
@@ -220,15 +221,20 @@ func (e *Engine) leaseHolds() bool {
 			granting++
 		}
 	}
-	// A voter that was just added has not had its say.
-	return granting >= majority(len(voters)) || granting >= majority(len(voters)-1) && e.log.settled.at < e.log.tip.list.VotersChanged
+	return granting >= majority(len(voters))
 }
 
 func (e *Engine) renewLease() {
 	l := &e.liveness
 	// A leaver's locks pass on with no wait. Counting voters is skipped while none is held.
-	l.leased = !l.leaseLapsed && e.inRing() && !e.joining.leaving && (len(e.log.settled.list.Locks) == 0 || e.leaseHolds())
+	l.leased = !l.leaseLapsed && e.admissionSettled() && !e.joining.leaving && (len(e.log.settled.list.Locks) == 0 || e.leaseHolds())
 	l.leaseLapsed = false
+}
+
+// admissionSettled reports that this process is in the ring by a committed list. Before
+// that, Settled may show the locks of an earlier stay.
+func (e *Engine) admissionSettled() bool {
+	return e.inRing() && e.log.tip.list.Members[e.self.index].Since <= e.log.settled.at
 }
 
 // Leased reports whether the locks that Settled gives this member can still be trusted.

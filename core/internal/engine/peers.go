@@ -49,6 +49,10 @@ type peerTable struct {
 	byVoter map[uint64]*peer
 	ring    []*peer
 
+	// What voterPeers last returned, and for which list. A change to byVoter clears it.
+	voters   []*peer
+	votersOf *wire.List
+
 	dataFrom wire.ProcessID // the last data datagram
 	dataAt   time.Duration
 
@@ -84,6 +88,29 @@ func (e *Engine) peerFor(boot uint64, addr wire.ProcessID) *peer {
 
 func (e *Engine) voterPeer(id uint64) *peer { return e.peers.byVoter[id] }
 
+// voterPeers is those of the list's voters that are known. Every commit counts them.
+func (e *Engine) voterPeers(l *wire.List) []*peer {
+	t := &e.peers
+	if t.votersOf != l {
+		t.voters, t.votersOf = t.voters[:0], l
+		for i := range l.Voters {
+			if p := e.voterPeer(l.Voters[i].ID); p != nil {
+				t.voters = append(t.voters, p)
+			}
+		}
+	}
+	return t.voters
+}
+
+func (t *peerTable) bindVoter(id uint64, p *peer) { t.byVoter[id], t.votersOf = p, nil }
+
+func (t *peerTable) unbindVoter(p *peer) {
+	if t.byVoter[p.status.Voter] == p {
+		delete(t.byVoter, p.status.Voter)
+		t.votersOf = nil
+	}
+}
+
 func (e *Engine) memberAt(addr wire.ProcessID) *peer {
 	for _, p := range e.peers.ring {
 		if p.addr == addr {
@@ -103,9 +130,7 @@ func (e *Engine) forgetPeers(which func(*peer) bool) {
 		}
 		e.dropLoose(p)
 		delete(t.byBoot, p.boot)
-		if t.byVoter[p.status.Voter] == p {
-			delete(t.byVoter, p.status.Voter)
-		}
+		t.unbindVoter(p)
 		return true
 	})
 }
@@ -123,12 +148,12 @@ func (e *Engine) forgetQuietest() {
 // becomeSelf gives this process a boot and a voter.
 func (e *Engine) becomeSelf(boot, voter uint64) {
 	if old := e.self; old != nil {
-		delete(e.peers.byVoter, old.status.Voter)
+		e.peers.unbindVoter(old)
 		old.refused = true
 	}
 	e.self = e.addPeer(boot, e.cfg.Addr)
 	e.self.status.Voter = voter
-	e.peers.byVoter[voter] = e.self
+	e.peers.bindVoter(voter, e.self)
 	e.joining.served = false
 }
 
@@ -154,10 +179,8 @@ func (e *Engine) hear(from wire.ProcessID, s *wire.Status, multicast bool) *peer
 		return p
 	}
 	if t := &e.peers; s.Voter != e.self.status.Voter && t.byVoter[s.Voter] != p {
-		if t.byVoter[p.status.Voter] == p {
-			delete(t.byVoter, p.status.Voter)
-		}
-		t.byVoter[s.Voter] = p
+		t.unbindVoter(p)
+		t.bindVoter(s.Voter, p)
 	}
 	p.status, p.statusAt = *s, e.now
 	e.learnFrom(p)

@@ -82,6 +82,9 @@ func (e *Engine) Send(now time.Duration, m Message) uint64 {
 
 func (e *Engine) queue(p *packet) uint64 {
 	o := &e.outbox
+	if o.packets.len() == 0 {
+		o.promptAt = e.now // a quiet spell is no sign of a queue
+	}
 	o.numbered++
 	p.number = o.numbered
 	o.packets.push(p)

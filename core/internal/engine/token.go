@@ -143,7 +143,7 @@ func (e *Engine) orderingOffset() int {
 // wantsRotation decides between a Null ACK and quiescence.
 func (e *Engine) wantsRotation() bool {
 	t, held := &e.token, e.log.held
-	if held < t.forAll || held < t.forMajority && e.majorityPosition(e.log.tip.list, (*Engine).have) < t.forMajority {
+	if held < t.forAll || held < t.forMajority && e.majorityPosition(e.log.tip.list, (*Engine).have, t.forMajority) == 0 {
 		return true
 	}
 	return t.nulls < len(e.peers.ring) && e.due(t.since+tokenPassAlarm)

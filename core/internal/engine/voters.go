@@ -65,11 +65,17 @@ func (e *Engine) dropVoter(i int) *wire.NewList {
 	return n
 }
 
+// endsVote reports whether a member that goes for this cause gives up its vote. A durable
+// leaver may bring its vote back, so it keeps one that the founders' number needs.
+func (e *Engine) endsVote(cause wire.Cause) bool {
+	return !e.open() && (!e.cfg.Durable || cause == wire.CauseEvicted || len(e.log.tip.list.Voters) > e.founders)
+}
+
 // makeWayForLeaver ends a failed voter's grace early, if the group would otherwise halt
 // when the leaver has gone.
-func (e *Engine) makeWayForLeaver(leaver uint64) *wire.NewList {
-	voters := e.log.tip.list.Voters
-	if e.open() || e.cfg.Durable && len(voters) <= e.founders || e.votersPresentWithout(leaver) >= majority(len(voters)-1) {
+func (e *Engine) makeWayForLeaver(leaver int, cause wire.Cause) *wire.NewList {
+	members, voters := e.log.tip.list.Members, e.log.tip.list.Voters
+	if leaver < 0 || !e.endsVote(cause) || e.votersPresentWithout(members[leaver].Voter) >= majority(len(voters)-1) {
 		return nil
 	}
 	if i := slices.IndexFunc(voters, func(v wire.Voter) bool { return !e.seated(v.ID) }); i >= 0 {

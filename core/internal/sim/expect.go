@@ -48,12 +48,16 @@ func (s *scenario) property(name string, p *process) string {
 			words = append(words, strconv.Itoa(int(lock)))
 		}
 		slices.Sort(words)
+	case "leased":
+		return strconv.FormatBool(p.engine.Leased())
 	case "state":
 		return p.engine.State().String()
 	case "views":
 		return strconv.FormatUint(p.view.View, 10)
 	case "count":
 		return strconv.Itoa(len(p.history))
+	case "window":
+		return strconv.Itoa(p.engine.Snapshot().Window)
 	case "heard":
 		return strconv.Itoa(p.engine.Snapshot().VotersHeard)
 	case "gaps":

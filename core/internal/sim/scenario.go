@@ -58,6 +58,8 @@ func (s *scenario) command(words []string) {
 	case "lock", "unlock":
 		op := map[string]wire.ChangeOp{"lock": wire.ChangeLock, "unlock": wire.ChangeUnlock}[verb]
 		s.process(args[0]).request(engine.Request{Op: op, Lock: uint8(s.number(args[1])), Wait: true})
+	case "evict":
+		s.process(args[0]).request(engine.Request{Op: wire.ChangeRemoveByProxy, Target: s.process(args[1]).engine.Boot()})
 	case "pause":
 		s.process(args[0]).pause(s.duration(args[1]))
 	case "refuse":
