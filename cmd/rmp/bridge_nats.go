@@ -88,6 +88,8 @@ func (f *natsFlags) options(log hclog.Logger) ([]nats.Option, error) {
 	options := []nats.Option{
 		nats.Name("rmp bridge"), nats.UserInfo(f.user, f.password), nats.Token(f.token),
 		nats.MaxReconnects(-1), nats.ReconnectWait(natsPing / 8), nats.PingInterval(natsPing), nats.FlusherTimeout(2 * natsPing),
+		// Otherwise two refusals on reconnecting end the bridge, and with it what it holds for JetStream.
+		nats.IgnoreAuthErrorAbort(),
 		nats.NoCallbacksAfterClientClose(),
 		nats.DisconnectErrHandler(func(_ *nats.Conn, err error) { log.Warn("lost the connection", "error", err) }),
 		nats.ReconnectHandler(func(nc *nats.Conn) { log.Info("connected again", "url", nc.ConnectedUrlRedacted()) }),
