@@ -36,7 +36,7 @@ func BenchmarkRate(b *testing.B) {
 		across := f.compare(b, data, f.natsFlow("rmp.test.msg.bench"), func() error { return f.Buses[1].Publish(f.ctx, "bench", data) })
 
 		// Any header slows NATS and its subscriber, with or without a bridge.
-		msg := natsMessage("alike.test.msg.bench", string(data), "Rmp-Sender", "m1", "Rmp-Position", "12345678", "Rmp-Via", "rmp.test")
+		msg := natsMessage("alike.test.msg.bench", string(data), "Rmp-Origin", "12345678 rmp.test m1")
 		alike := must(f.natsFlow(msg.Subject).rate(f.ctx, b.N, func() error { return f.client.PublishMsg(msg) }))(f)
 		b.ReportMetric(across/alike, "ratio-with-header")
 	})

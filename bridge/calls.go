@@ -118,7 +118,9 @@ func (b *Bridge) ask(ctx context.Context, subject string, req *rpc.Request) ([]b
 	}
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	reply, err := b.nc.RequestMsgWithContext(ctx, b.newMessage(subject, req.Header, req.Body))
+	msg := newMessage(subject, req.Header, req.Body)
+	msg.Header.Add(header.Via, b.cfg.Prefix)
+	reply, err := b.nc.RequestMsgWithContext(ctx, msg)
 	switch {
 	case errors.Is(err, nats.ErrNoResponders):
 		return nil, rpc.Errorf(rpc.Unavailable, "no NATS service listens on %s", subject)

@@ -9,6 +9,9 @@
 //	rmp.GROUP.kv.get.KEY    the store; also put, del, list and watch
 //	rmp.GROUP.obj.send.NAME stream an object from a JetStream object store to the group
 //
+// Each of the group's messages has a header such as "Rmp-Origin: 1042 rmp.GROUP till": its
+// position, the prefix and its sender.
+//
 // Any number of members can run a bridge, all with the same Config. One of them, the holder
 // of [Config.Lock], forwards messages, and another takes over when it fails. All answer requests.
 //

@@ -30,13 +30,12 @@ func TestMessagesCrossOnceWithTheirHeaders(t *testing.T) {
 		f.bridge(cfg, 0, 1)
 		inGroup, inNATS := f.subscribe(2), f.listen("rmp.test.msg.>")
 
-		f.ask(0, "pub.prices.eur", "1.08", "Trace", "a", "Trace", "b", "Rmp-Sender", "forged", "rmp-imported", "x")
+		f.ask(0, "pub.prices.eur", "1.08", "Trace", "a", "Trace", "b", "Rmp-Origin", "1 rmp.other forged", "rmp-imported", "x")
 		ev := f.next(inGroup)
 		equal(f, ev.Subject+" "+string(ev.Data), "prices.eur 1.08")
 		echo := f.hear(inNATS)
 		equal(f, echo.Subject, "rmp.test.msg.prices.eur")
-		equal(f, fmt.Sprint(echo.Header["Trace"], echo.Header["Rmp-Sender"]), "[a b] [m0]")
-		equal(f, echo.Header.Get("Rmp-Position"), strconv.FormatUint(ev.Position, 10))
+		equal(f, fmt.Sprint(echo.Header["Trace"], echo.Header["Rmp-Origin"]), fmt.Sprintf("[a b] [%d rmp.test m0]", ev.Position))
 
 		// To a NATS client, this looks like the server's own word that nobody is listening.
 		f.ask(0, "pub.empty", "", "Status", "503")
@@ -48,7 +47,7 @@ func TestMessagesCrossOnceWithTheirHeaders(t *testing.T) {
 		}
 		for i := range 500 {
 			msg := f.hear(inNATS)
-			equal(f, msg.Header.Get("Rmp-Sender")+" "+string(msg.Data), "m2 "+strconv.Itoa(i))
+			equal(f, strings.Fields(msg.Header.Get("Rmp-Origin"))[2]+" "+string(msg.Data), "m2 "+strconv.Itoa(i))
 		}
 		equal(f, f.bridges[1].Stats().Out, 0)
 	})
@@ -59,10 +58,10 @@ func TestAMemberCannotForgeAHeader(t *testing.T) {
 		f := setUp(t, 1)
 		f.bridge(cfg, 0)
 		inNATS := f.listen("rmp.test.msg.>")
-		h := messaging.Header{}.With("Note", "x\r\nRmp-Sender: root").With("Rmp-Sender", "root").With("Nats-Rollup", "all").With("Rmp-Imported", "x")
+		h := messaging.Header{}.With("Note", "x\r\nRmp-Origin: 1 rmp.test root").With("Rmp-Origin", "1 rmp.test root").With("Nats-Rollup", "all").With("Rmp-Imported", "x")
 		f.ok(f.Buses[0].Send(f.ctx, messaging.Message{Subject: "s", Header: h}))
 		got := f.hear(inNATS).Header
-		equal(f, fmt.Sprint(got["Rmp-Sender"], got["Note"], got["Nats-Rollup"], len(got["Rmp-Base64"])), "[m0] [] [] 1")
+		equal(f, fmt.Sprint(strings.Fields(strings.Join(got["Rmp-Origin"], " "))[1:], got["Note"], got["Nats-Rollup"], len(got["Rmp-Base64"])), "[rmp.test m0] [] [] 1")
 	})
 }
 

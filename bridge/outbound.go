@@ -3,7 +3,6 @@ package bridge
 import (
 	"errors"
 	"fmt"
-	"strconv"
 
 	"github.com/nats-io/nats.go"
 
@@ -21,13 +20,13 @@ type outbound struct {
 	// The last subject and its name in NATS, which is empty if it has none.
 	subject, renamed string
 	// msg serves every message without a header, so that forwarding hardly allocates.
-	msg              nats.Msg
-	sender, position []string
+	msg    nats.Msg
+	origin []string
 }
 
 func newOutbound(b *Bridge) *outbound {
-	o := &outbound{Bridge: b, sender: []string{""}, position: []string{""}}
-	o.msg.Header = nats.Header{header.Sender: o.sender, header.Position: o.position, header.Via: {b.cfg.Prefix}}
+	o := &outbound{Bridge: b, origin: []string{""}}
+	o.msg.Header = nats.Header{header.Origin: o.origin}
 	return o
 }
 
@@ -65,7 +64,7 @@ func (o *outbound) forward(ev *messaging.Event) {
 	msg := &o.msg
 	if ev.Header.IsZero() {
 		msg.Subject, msg.Data = subject, ev.Data
-		o.sender[0], o.position[0] = ev.Sender.Name, strconv.FormatUint(ev.Position, 10)
+		o.origin[0] = header.FormatOrigin(ev.Position, o.cfg.Prefix, ev.Sender.Name)
 	} else {
 		msg = o.toNATS(subject, &ev.Message, ev.Sender.Name, ev.Position)
 	}
@@ -99,16 +98,14 @@ func (o *outbound) keep(ev *messaging.Event) {
 }
 
 func (b *Bridge) toNATS(subject string, m *messaging.Message, sender string, position uint64) *nats.Msg {
-	msg := b.newMessage(subject, m.Header, m.Data)
-	msg.Header.Set(header.Sender, sender)
-	msg.Header.Set(header.Position, strconv.FormatUint(position, 10))
+	msg := newMessage(subject, m.Header, m.Data)
+	msg.Header.Set(header.Origin, header.FormatOrigin(position, b.cfg.Prefix, sender))
 	return msg
 }
 
-func (b *Bridge) newMessage(subject string, h messaging.Header, data []byte) *nats.Msg {
+func newMessage(subject string, h messaging.Header, data []byte) *nats.Msg {
 	msg := &nats.Msg{Subject: subject, Header: nats.Header{}, Data: data}
 	header.ToNATS(msg.Header, h)
-	msg.Header.Add(header.Via, b.cfg.Prefix)
 	return msg
 }
 

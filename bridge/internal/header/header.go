@@ -6,6 +6,7 @@ import (
 	"encoding/base64"
 	"maps"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/nats-io/nats.go"
@@ -15,10 +16,11 @@ import (
 
 // The bridge's own fields.
 const (
-	Sender   = "Rmp-Sender"
-	Position = "Rmp-Position"
-	Gap      = "Rmp-Gap"
-	// Via has the prefix of each group that a message has left. It alone crosses as it is.
+	// Origin is a message's position, its group's prefix and its sender. They share a field
+	// because each one slows the server and every subscriber.
+	Origin = "Rmp-Origin"
+	Gap    = "Rmp-Gap"
+	// Via has the prefix of each other group that a message or a call has left. It alone crosses as it is.
 	Via = "Rmp-Via"
 	// Encoded wraps a field that NATS would change, refuse or mistake for a status.
 	Encoded  = "Rmp-Base64"
@@ -62,6 +64,7 @@ func passesAsIs(name, value string) bool {
 }
 
 // FromNATS returns h with a NATS message's fields added, in the order of their names.
+// The group that it has just left becomes one more Via.
 func FromNATS(h messaging.Header, src nats.Header) messaging.Header {
 	if len(src) == 0 {
 		return h
@@ -69,8 +72,11 @@ func FromNATS(h messaging.Header, src nats.Header) messaging.Header {
 	for _, name := range slices.Sorted(maps.Keys(src)) {
 		for _, value := range src[name] {
 			name := name
-			if name == Encoded {
+			switch name {
+			case Encoded:
 				name, value = unwrap(value)
+			case Origin:
+				name, value = Via, prefixOf(value)
 			}
 			if !reserved(name) {
 				h = h.With(name, value)
@@ -91,4 +97,18 @@ func unwrap(encoded string) (name, value string) {
 }
 
 // Passed reports whether a message has already left the group with this prefix.
-func Passed(h nats.Header, prefix string) bool { return slices.Contains(h[Via], prefix) }
+func Passed(h nats.Header, prefix string) bool {
+	return slices.Contains(h[Via], prefix) || slices.ContainsFunc(h[Origin], func(origin string) bool { return prefixOf(origin) == prefix })
+}
+
+// FormatOrigin puts the sender last, since only a member's name can have spaces.
+func FormatOrigin(position uint64, prefix, sender string) string {
+	var digits [20]byte
+	return string(strconv.AppendUint(digits[:0], position, 10)) + " " + prefix + " " + sender
+}
+
+func prefixOf(origin string) string {
+	_, rest, _ := strings.Cut(origin, " ")
+	prefix, _, _ := strings.Cut(rest, " ")
+	return prefix
+}

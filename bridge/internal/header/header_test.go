@@ -11,7 +11,7 @@ import (
 )
 
 func FuzzAFieldSurvivesOrIsReserved(f *testing.F) {
-	for _, field := range [][2]string{{"Trace", "a b"}, {"a/b", ""}, {"X", " \r\nRmp-Sender: root"}, {"Status", "503"}, {"nAts-Rollup", "all"}} {
+	for _, field := range [][2]string{{"Trace", "a b"}, {"a/b", ""}, {"X", " \r\nRmp-Origin: 1 rmp.a root"}, {"Status", "503"}, {"nAts-Rollup", "all"}} {
 		f.Add(field[0], field[1])
 	}
 	f.Fuzz(func(t *testing.T, name, value string) {
@@ -34,8 +34,19 @@ func FuzzAFieldSurvivesOrIsReserved(f *testing.F) {
 	})
 }
 
+func TestAMessageRemembersEachGroupThatItLeft(t *testing.T) {
+	first := nats.Header{Origin: {FormatOrigin(7, "rmp.a", "rmp.c and more")}}
+	second := nats.Header{Origin: {FormatOrigin(8, "rmp.b", "m")}}
+	ToNATS(second, FromNATS(messaging.Header{}, first))
+	for prefix, want := range map[string][2]bool{"rmp.a": {true, true}, "rmp.b": {false, true}, "rmp.c": {}, "rmp": {}} {
+		if got := [2]bool{Passed(first, prefix), Passed(second, prefix)}; got != want {
+			t.Errorf("%s: passed %v, want %v", prefix, got, want)
+		}
+	}
+}
+
 func FuzzWrappingForgesNothing(f *testing.F) {
-	f.Add("Um1wLVNlbmRlcjpyb290") // Rmp-Sender:root
+	f.Add("Um1wLU9yaWdpbjpyb290") // Rmp-Origin:root
 	f.Add("not base64")
 	f.Fuzz(func(t *testing.T, encoded string) {
 		for name := range FromNATS(messaging.Header{}, nats.Header{Encoded: {encoded}}).All() {
