@@ -3,6 +3,7 @@ package bridge_test
 import (
 	"context"
 	"errors"
+	"flag"
 	"net"
 	"slices"
 	"strconv"
@@ -37,11 +38,19 @@ type fixture struct {
 
 const testPatience = 100 * time.Second
 
-func setUp(t testing.TB, members int) *fixture {
-	s := &natsServer{t: t, dir: t.TempDir()}
+// TestMain runs three tests at once even on two cores, since most spend their time waiting for a takeover.
+func TestMain(m *testing.M) {
+	check(flag.Set("test.parallel", "3"))
+	m.Run()
+}
+
+func setUp(t testing.TB, members int) *fixture { return setUpOn(startNATS(t, nil), "test", members) }
+
+func startNATS(t testing.TB, adjust func(*server.Options)) *natsServer {
+	s := &natsServer{t: t, dir: t.TempDir(), adjust: adjust}
 	s.start()
 	t.Cleanup(s.stop)
-	return setUpOn(s, "test", members)
+	return s
 }
 
 func setUpOn(s *natsServer, group string, members int) *fixture {
@@ -60,11 +69,16 @@ func setUpOn(s *natsServer, group string, members int) *fixture {
 type natsServer struct {
 	t       testing.TB
 	dir     string
+	adjust  func(*server.Options) // may be nil
 	running atomic.Pointer[server.Server]
 }
 
 func (s *natsServer) start() {
-	srv, err := server.NewServer(&server.Options{Host: "127.0.0.1", Port: server.RANDOM_PORT, JetStream: true, StoreDir: s.dir, NoSigs: true})
+	options := &server.Options{Host: "127.0.0.1", Port: server.RANDOM_PORT, JetStream: true, StoreDir: s.dir, NoSigs: true}
+	if s.adjust != nil {
+		s.adjust(options)
+	}
+	srv, err := server.NewServer(options)
 	if err != nil {
 		s.t.Fatal(err)
 	}

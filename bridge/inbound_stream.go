@@ -95,7 +95,7 @@ func (r *streamReader) startConsumer(ctx context.Context, inbox string) error {
 	if err != nil {
 		return err
 	}
-	mark, err := r.resumePoint(ctx, src)
+	mark, lost, err := r.resumePoint(ctx, src.stream)
 	if err != nil {
 		return err
 	}
@@ -105,12 +105,17 @@ func (r *streamReader) startConsumer(ctx context.Context, inbox string) error {
 	r.source.Store(src)
 	r.last.Store(&mark)
 	r.deliveries = 0
-	_, err = src.stream.CreatePushConsumer(ctx, jetstream.ConsumerConfig{
+	cfg := jetstream.ConsumerConfig{
 		Description: "rmp bridge for " + r.cfg.Prefix, FilterSubject: r.From, DeliverSubject: inbox,
 		DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: mark.Sequence + 1,
 		AckPolicy: jetstream.AckNonePolicy, FlowControl: true, IdleHeartbeat: heartbeat,
 		MemoryStorage: true, Replicas: 1, InactiveThreshold: 5 * heartbeat,
-	})
+	}
+	if lost {
+		r.cfg.Logger.Warn("the stream has lost messages that it had acknowledged", "subject", r.From)
+		cfg.DeliverPolicy, cfg.OptStartSeq, cfg.OptStartTime = jetstream.DeliverByStartTimePolicy, 0, new(time.Unix(0, mark.Time+1))
+	}
+	_, err = src.stream.CreatePushConsumer(ctx, cfg)
 	return err
 }
 
@@ -127,36 +132,54 @@ func (r *streamReader) findSource(ctx context.Context) (src *source, err error) 
 	if err != nil {
 		return nil, fmt.Errorf("find the stream that holds it: %w", err)
 	}
-	src.stream, err = r.js.Stream(ctx, name)
+	src.stream, err = r.existingStream(ctx, name)
 	return src, err
 }
 
-// resumePoint is the furthest of what this term, the log and the checkpoint say was read.
-func (r *streamReader) resumePoint(ctx context.Context, src *source) (furthest note.Mark, err error) {
-	marks := []note.Mark{*r.last.Load(), r.marks.all()[r.From]}
-	switch entry, err := src.checkpoints.Get(ctx, digest(r.From)); {
-	case err == nil:
-		saved, err := note.Decode(entry.Value())
-		if err != nil {
-			return furthest, fmt.Errorf("read the checkpoint %s: %w", entry.Key(), err)
-		}
-		marks = append(marks, saved.Marks[r.From])
-	case !errors.Is(err, jetstream.ErrKeyNotFound):
-		return furthest, err
+// resumePoint is the furthest of what this term, the log and the checkpoint say was read. If the
+// stream has since lost that message, as in a power cut, its sequence means nothing, but its time does.
+func (r *streamReader) resumePoint(ctx context.Context, stream jetstream.Stream) (furthest note.Mark, lost bool, err error) {
+	saved, err := r.savedMark(ctx)
+	if err != nil {
+		return furthest, false, err
 	}
-	for _, mark := range marks {
-		if mark.Sequence <= furthest.Sequence || mark.Sequence > src.stream.CachedInfo().State.LastSeq {
-			continue
-		}
-		msg, err := messageAt(ctx, src.stream, mark.Sequence)
-		if err != nil {
-			return furthest, err
-		}
-		if msg == nil || msg.Time.UnixNano() == mark.Time {
+	var lastLost note.Mark
+	for _, mark := range []note.Mark{*r.last.Load(), r.marks.all()[r.From], saved} {
+		switch holds, err := holdsMark(ctx, stream, mark); {
+		case err != nil:
+			return furthest, false, err
+		case holds && mark.Sequence > furthest.Sequence:
 			furthest = mark
+		case !holds && mark.Time > lastLost.Time:
+			lastLost = mark
 		}
 	}
-	return furthest, nil
+	// A mark from before the stream was created is from another of the same name.
+	if lastLost.Time > max(furthest.Time, stream.CachedInfo().Created.UnixNano()) {
+		return lastLost, true, nil
+	}
+	return furthest, false, nil
+}
+
+func (r *streamReader) savedMark(ctx context.Context) (note.Mark, error) {
+	data, err := r.lastCheckpoint(ctx, digest(r.From))
+	if len(data) == 0 {
+		return note.Mark{}, err
+	}
+	saved, err := note.Decode(data)
+	if err != nil {
+		return note.Mark{}, fmt.Errorf("read the checkpoint %s: %w", digest(r.From), err)
+	}
+	return saved.Marks[r.From], nil
+}
+
+// holdsMark reports whether a mark's sequence is still that message's, even if it has been discarded.
+func holdsMark(ctx context.Context, stream jetstream.Stream, mark note.Mark) (bool, error) {
+	if mark.Sequence > stream.CachedInfo().State.LastSeq {
+		return false, nil
+	}
+	msg, err := messageAt(ctx, stream, mark.Sequence)
+	return msg == nil || msg.Time.UnixNano() == mark.Time, err
 }
 
 // control answers flow control, and learns from a heartbeat whether the last delivery came.

@@ -11,11 +11,20 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 )
 
-// streamBytes bounds each stream that the bridge creates. Its owner can change that afterwards.
-const streamBytes = 1 << 30
+const (
+	// streamBytes bounds each stream that the bridge creates. Its owner can change that afterwards.
+	streamBytes = 1 << 30
+	// setUpPatience outlasts a few of a cluster's elections.
+	setUpPatience = 30 * time.Second
+
+	codeClusterUnavailable jetstream.ErrorCode = 10008
+)
+
+var errNoLeader = errors.New("it has no leader")
 
 // prepareNATS finds out at the start what would otherwise be retried for ever.
 func (b *Bridge) prepareNATS(ctx context.Context) (err error) {
@@ -25,7 +34,34 @@ func (b *Bridge) prepareNATS(ctx context.Context) (err error) {
 	if b.js, err = jetstream.New(b.nc); err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, 5*patience)
+	ctx, cancel := context.WithTimeout(ctx, setUpPatience)
+	defer cancel()
+	earlier := b.nc.LastError()
+	until(ctx, func() bool {
+		err = b.prepareStreams(ctx)
+		// A request that is not permitted gets no answer. Only the connection hears why.
+		if last := b.nc.LastError(); err != nil && errors.Is(last, nats.ErrPermissionViolation) && !errors.Is(last, earlier) {
+			err = last
+		}
+		return !mayBeElecting(err)
+	})
+	if err != nil {
+		return fmt.Errorf("set up JetStream: %w", err)
+	}
+	return nil
+}
+
+func mayBeElecting(err error) bool {
+	return errors.Is(err, context.DeadlineExceeded) || errors.Is(err, errNoLeader) || hasCode(err, codeClusterUnavailable)
+}
+
+func hasCode(err error, codes ...jetstream.ErrorCode) bool {
+	refusal, ok := errors.AsType[*jetstream.APIError](err)
+	return ok && slices.Contains(codes, refusal.ErrorCode)
+}
+
+func (b *Bridge) prepareStreams(ctx context.Context) (err error) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	if b.cfg.JetStream {
 		_, err = b.outStream(ctx)
@@ -39,10 +75,7 @@ func (b *Bridge) prepareNATS(ctx context.Context) (err error) {
 	if err == nil && b.cfg.Bucket != "" {
 		_, err = b.objectStore(ctx)
 	}
-	if err != nil {
-		return fmt.Errorf("set up JetStream: %w", err)
-	}
-	return nil
+	return err
 }
 
 var oddInName = regexp.MustCompile(`[^A-Za-z0-9.-]`)
@@ -94,10 +127,29 @@ func (b *Bridge) stream(ctx context.Context, want jetstream.StreamConfig) (jetst
 			stream, err = b.js.UpdateStream(ctx, have)
 		}
 	}
-	if err != nil {
-		return nil, fmt.Errorf("stream %s: %w", want.Name, err)
+	return dependable(want.Name, stream, err)
+}
+
+func (b *Bridge) existingStream(ctx context.Context, name string) (jetstream.Stream, error) {
+	stream, err := b.js.Stream(ctx, name)
+	return dependable(name, stream, err)
+}
+
+// dependable makes sure that a stream which has just been looked up can say where to resume.
+func dependable(name string, stream jetstream.Stream, err error) (jetstream.Stream, error) {
+	if err == nil {
+		switch info := stream.CachedInfo(); {
+		case info.Config.Retention != jetstream.LimitsPolicy:
+			err = fmt.Errorf("its retention is %v, and the bridge needs %v", info.Config.Retention, jetstream.LimitsPolicy)
+		case info.Cluster != nil && info.Cluster.Leader == "":
+			err = errNoLeader // and then any replica answers, however far behind
+		default:
+			// This handle then reads from the leader. A direct read can go to a replica that lacks the message.
+			info.Config.AllowDirect = false
+			return stream, nil
+		}
 	}
-	return stream, nil
+	return nil, fmt.Errorf("stream %s: %w", name, err)
 }
 
 // checkpoints has each feed's mark, for when no bridge is left that remembers it.
@@ -108,6 +160,23 @@ func (b *Bridge) checkpoints(ctx context.Context) (jetstream.KeyValue, error) {
 		return b.js.CreateKeyValue(ctx, jetstream.KeyValueConfig{Bucket: name, Replicas: b.cfg.Replicas})
 	}
 	return bucket, err
+}
+
+// lastCheckpoint is empty if there is none. It reads the bucket's stream, since Get may ask any replica.
+func (b *Bridge) lastCheckpoint(ctx context.Context, key string) ([]byte, error) {
+	name := safeName(b.cfg.Prefix)
+	stream, err := b.existingStream(ctx, "KV_"+name)
+	if err != nil {
+		return nil, err
+	}
+	switch msg, err := stream.GetLastMsgForSubject(ctx, "$KV."+name+"."+key); {
+	case err == nil:
+		return msg.Data, nil
+	case errors.Is(err, jetstream.ErrMsgNotFound):
+		return nil, nil
+	default:
+		return nil, err
+	}
 }
 
 func (b *Bridge) objectStore(ctx context.Context) (jetstream.ObjectStore, error) {

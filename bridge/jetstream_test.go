@@ -168,7 +168,18 @@ func (f *fixture) expectStored(want ...string) {
 
 func (f *fixture) stored() (texts []string) {
 	f.t.Helper()
-	messages := must(must(f.js.OrderedConsumer(f.ctx, outStream, jetstream.OrderedConsumerConfig{}))(f).Messages())(f)
+	var consumer jetstream.Consumer
+	var state jetstream.StreamState
+	f.await("a consumer", func() bool { // a cluster that has lost a server may not answer at first
+		ctx, cancel := context.WithTimeout(f.ctx, time.Second)
+		defer cancel()
+		var err error
+		if state, err = f.state(outStream); err == nil {
+			consumer, err = f.js.OrderedConsumer(ctx, outStream, jetstream.OrderedConsumerConfig{})
+		}
+		return err == nil
+	})
+	messages := must(consumer.Messages())(f)
 	defer messages.Stop()
 	for {
 		msg := must(messages.Next(jetstream.NextContext(f.ctx)))(f)
@@ -176,7 +187,7 @@ func (f *fixture) stored() (texts []string) {
 		if msg.Headers().Get("Rmp-Gap") != "" {
 			text = "!" + text
 		}
-		if texts = append(texts, text); must(msg.Metadata())(f).NumPending == 0 {
+		if texts = append(texts, text); must(msg.Metadata())(f).Sequence.Stream >= state.LastSeq {
 			return texts
 		}
 	}

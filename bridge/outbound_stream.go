@@ -113,8 +113,7 @@ func (w *streamWriter) run(ctx context.Context) error {
 			}
 			w.counters.out.Add(1)
 		case err := <-failed:
-			if refusal, ok := errors.AsType[*jetstream.APIError](err); ok &&
-				(refusal.ErrorCode == codeMessageTooLarge || refusal.ErrorCode == codeHeaderTooLarge) {
+			if hasCode(err, codeMessageTooLarge, codeHeaderTooLarge) {
 				w.refuse(w.window[0].ack.Msg().Subject, err)
 				w.land()
 			}
