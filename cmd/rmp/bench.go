@@ -30,7 +30,7 @@ It fills the network, so give it a group of its own.`,
 	}
 	cmd.Flags().IntVar(&plan.Members, "wait", 2, "start when the view has `N` members")
 	cmd.Flags().IntVar(&plan.Size, "size", 100, "send messages of so many `BYTES`")
-	cmd.Flags().DurationVar(&plan.Duration, "duration", 3*time.Second, "how long to send for")
+	cmd.Flags().DurationVar(&plan.Duration, "duration", 3*time.Second, "send for `D`")
 	addQoSFlag(cmd, &plan.QoS)
 	flags := addGroupFlags(cmd, lasting)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error { return bench(cmd.Context(), flags, args[0], plan) }

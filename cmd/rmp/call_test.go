@@ -32,6 +32,7 @@ func TestCallModes(t *testing.T) {
 		}
 	}
 	cmdtest.Start(t, group.Client("call", "pong")...).Wait(1, "pong", "rmp reply")
+	cmdtest.Start(t, group.Client("reply", "ping", "--echo")...).Wait(1, "give --founders 1")
 
 	members[0].Kill()
 	if out := startWithInput(t, "\xff", group.Client("call", "ping", "--json")).Wait(0); out != `{"from":"m1","data_base64":"/w=="}`+"\n" {
@@ -92,5 +93,6 @@ func TestInterruptedCallEndsTheCommandAndItsChildren(t *testing.T) {
 }
 
 func TestCallWithNobodyThereSaysWhatToTry(t *testing.T) {
+	t.Parallel()
 	cmdtest.Start(t, cmdtest.NewGroup(t, 1).Client("call", "ping", "--timeout", "200ms")...).Wait(1, "group name", "--key-file", "--peers")
 }

@@ -45,7 +45,7 @@ member's included. It goes on printing after stdin ends, until Ctrl-C or --count
 	}
 	flags := cmd.Flags()
 	flags.UintVar(&c.wait, "wait", 0, "send nothing until the view has `N` members")
-	flags.UintVar(&c.count, "count", 0, "leave after printing `N` messages (default 0, no limit)")
+	flags.UintVar(&c.count, "count", 0, "leave after printing `N` messages")
 	flags.StringVar(&c.subject, "subject", "", "send on `SUBJECT` and print only it; a pattern only prints (default: send on \"cat\", print all)")
 	flags.BoolVar(&c.listen, "listen", false, "receive without joining the ring, and ignore stdin")
 	addQoSFlag(cmd, &c.qos)
@@ -56,6 +56,7 @@ member's included. It goes on printing after stdin ends, until Ctrl-C or --count
 func addQoSFlag(cmd *cobra.Command, qos *core.QoS) {
 	cmd.Flags().TextVar(qos, "qos", core.MajorityResilient,
 		"send at `LEVEL`: unreliable, unordered, source, causal, total, K-resilient, majority or all")
+	cmd.Flag("qos").DefValue = "majority"
 	completeFlag(cmd, "qos", "unreliable", "unordered", "source", "causal", "total", "2-resilient", "majority", "all")
 }
 

@@ -147,6 +147,7 @@ func TestCatLeavesCleanly(t *testing.T) {
 }
 
 func TestCatSaysWhatItWaitedFor(t *testing.T) {
+	t.Parallel()
 	cmdtest.Start(t, cmdtest.NewGroup(t, 1).Member(0, "cat", "--founders", "3", "--timeout", "200ms")...).Wait(1, "1 of 3 founders", "--peers")
 	cmdtest.Start(t, cmdtest.NewGroup(t, 1).Member(0, "cat", "--wait", "2", "--timeout", "1s")...).Wait(1, "timed out", "--peers")
 

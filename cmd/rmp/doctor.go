@@ -31,7 +31,7 @@ member there would have. The exit status is 1 if it finds a fault.`,
 	}
 	var opts doctor.Options
 	cmd.Flags().IntVar(&opts.Wait, "wait", 2, "expect `N` doctors and members, this one included, within --timeout")
-	cmd.Flags().DurationVar(&opts.Duration, "duration", 5*time.Second, "how long to test after the last is found")
+	cmd.Flags().DurationVar(&opts.Duration, "duration", 5*time.Second, "test for `D` after the last is found")
 	flags := addGroupFlags(cmd, oneShot)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		switch {

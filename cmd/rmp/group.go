@@ -43,9 +43,9 @@ type groupFlags struct {
 }
 
 func addGroupFlags(cmd *cobra.Command, life lifetime) *groupFlags {
-	timeout, timeoutUsage, level := 10*time.Second, "how long to wait; 0 for no limit", "warn"
+	timeout, timeoutUsage, level := 10*time.Second, "give up after `D`, such as 500ms or 1m; 0 for no limit", "warn"
 	if life == lasting {
-		timeout, timeoutUsage, level = 0, "how long to wait for the group (default no limit)", "info"
+		timeout, timeoutUsage, level = 0, "wait up to `D` for the group, such as 500ms or 1m (default no limit)", "info"
 	}
 	f, flags := &groupFlags{}, pflag.NewFlagSet("group", pflag.ContinueOnError)
 	flags.SortFlags = false
@@ -63,28 +63,26 @@ func addGroupFlags(cmd *cobra.Command, life lifetime) *groupFlags {
 	flags.StringVar(&f.logLevel, "log-level", level, "log at `LEVEL`: debug, info, warn, error or off")
 	flags.StringVar(&f.logFormat, "log-format", "text", "log in `FORMAT`: text or json")
 	flags.StringVar(&s.Multicast, "multicast", "", "the group's multicast `ADDR:PORT` (default picked by its name)")
-	flags.IntVar(&s.TTL, "ttl", 0, "let multicasts make `N` hops (default 1, the local network)")
+	flags.IntVar(&s.TTL, "multicast-ttl", 0, "let multicasts make `N` hops (default 1, the local network)")
 	flags.IntVar(&s.Datagram, "datagram", 0, "largest UDP payload, in `BYTES` (default 1472, for an MTU of 1500)")
 	flags.BoolVar(&s.NoOffload, "no-offload", false, "turn off UDP segmentation and receive offload")
-	flags.DurationVar(&s.FailTimeout, "fail-timeout", 0, "exclude a member that is silent this long (default 500ms)")
-	flags.DurationVar(&s.SlowTimeout, "slow-timeout", 0, "evict a member that holds up the group this long (default 30s)")
+	flags.DurationVar(&s.FailTimeout, "fail-timeout", 0, "exclude a member that is silent for `D` (default 500ms)")
+	flags.DurationVar(&s.SlowTimeout, "slow-timeout", 0, "evict a member that holds up the group for `D` (default 30s)")
 	if life == lasting {
 		flags.StringVar(&f.http.address, "http", "", "serve /metrics, /healthz and /readyz on `ADDR:PORT`")
 	}
-	flags.VisitAll(allowEnvironment)
+	flags.VisitAll(func(flag *pflag.Flag) {
+		allowEnvironment(flag)
+		flag.Annotations[sharedAnnotation] = nil
+	})
 
-	// As persistent flags, they follow the command's own in its help.
 	cmd.Flags().SortFlags = false
 	cmd.PersistentFlags().SortFlags = false
 	cmd.PersistentFlags().AddFlagSet(flags)
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("bind", completeInterfaces))
 	completeFlag(cmd, "log-level", "debug", "info", "warn", "error", "off")
 	completeFlag(cmd, "log-format", "text", "json")
 	return f
-}
-
-// completeFlag has the shell offer these values for a flag.
-func completeFlag(cmd *cobra.Command, name string, values ...string) {
-	cobra.CheckErr(cmd.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp)))
 }
 
 // config checks the flags, reads the key file, and describes this process's part in a group.

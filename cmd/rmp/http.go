@@ -16,6 +16,7 @@ import (
 
 	"github.com/rmp/rmp/membership"
 	"github.com/rmp/rmp/messaging"
+	"github.com/rmp/rmp/replicated"
 )
 
 const (
@@ -36,6 +37,8 @@ type endpoint struct {
 
 	serving, listener bool
 	bus               atomic.Pointer[messaging.Bus]
+	// store is a node's own replica, once that has caught up.
+	store atomic.Pointer[replicated.Store]
 }
 
 func (e *endpoint) start(cfg membership.Config, log hclog.Logger) error {

@@ -1,8 +1,16 @@
 package main
 
 import (
+	"context"
+	"time"
+
 	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/rmp/rmp/replicated"
 )
+
+// storePatience keeps a replica that is busy or catching up from delaying the other metrics.
+const storePatience = time.Second
 
 // memberCollector reads the library's counters at each scrape.
 type memberCollector struct {
@@ -63,6 +71,25 @@ func (c memberCollector) Collect(out chan<- prometheus.Metric) {
 	} {
 		m.counter("datagrams_dropped", "Datagrams that arrived and were turned away.", n, "reason", reason)
 	}
+	if store := c.endpoint.store.Load(); store != nil {
+		collectStore(m, store)
+	}
+}
+
+func collectStore(m metricWriter, store *replicated.Store) {
+	ctx, cancel := context.WithTimeout(context.Background(), storePatience)
+	defer cancel()
+	stats, err := store.Stats(ctx)
+	m.gauge("store_up", "1 if this node's replica of the store can be read.", oneIf(err == nil))
+	if err != nil {
+		return
+	}
+	m.gauge("store_revision", "The revision that this replica has reached.", float64(stats.Revision))
+	m.gauge("store_oldest_revision", "The earliest revision that a watch can go on from.", float64(stats.Forgotten))
+	m.gauge("store_objects", "Objects, with one for each holder of a lock and each waiter.", float64(stats.Objects))
+	m.gauge("store_bytes", "Bytes of keys and values.", float64(stats.Bytes))
+	m.gauge("store_leases", "Leases that have not ended.", float64(stats.Leases))
+	m.gauge("store_sessions", "Recent writers that are remembered, so that their retries are safe.", float64(stats.Sessions))
 }
 
 // metricWriter names and labels a member's metrics. Further labels come as name, then value.

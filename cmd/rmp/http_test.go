@@ -38,6 +38,19 @@ func awaitPage(t *testing.T, url string, status int, text string) string {
 	}
 }
 
+func expectInManual(t *testing.T, metrics string) {
+	t.Helper()
+	manual, err := os.ReadFile("../../docs/operating.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, metric := range regexp.MustCompile(`# TYPE rmp_(\w+)`).FindAllStringSubmatch(metrics, -1) {
+		if !strings.Contains(string(manual), "`"+metric[1]+"`") {
+			t.Errorf("the manual lacks %s", metric[1])
+		}
+	}
+}
+
 func TestHTTPFollowsAMembersLife(t *testing.T) {
 	t.Parallel()
 	g := cmdtest.NewGroup(t, 3)
@@ -54,15 +67,7 @@ func TestHTTPFollowsAMembersLife(t *testing.T) {
 	last := cmdtest.Command{Args: args, Stdin: strings.NewReader("a\nb\n")}.Start(t)
 	awaitPage(t, address+"/readyz", 200, "ok")
 	metrics := awaitPage(t, address+"/metrics", 200, `rmp_messages_received_total{group="`+g.Name+`"} 2`)
-	manual, err := os.ReadFile("../../docs/operating.md")
-	if err != nil {
-		t.Fatal(err)
-	}
-	for _, metric := range regexp.MustCompile(`# TYPE rmp_(\w+)`).FindAllStringSubmatch(metrics, -1) {
-		if !strings.Contains(string(manual), "`"+metric[1]+"`") {
-			t.Errorf("the manual lacks %s", metric[1])
-		}
-	}
+	expectInManual(t, metrics)
 
 	last.Kill()
 	first[1].Kill()
@@ -74,6 +79,8 @@ func TestAReadyNodeServesTheStore(t *testing.T) {
 	t.Parallel()
 	g := cmdtest.NewGroup(t, 1)
 	node := cmdtest.Start(t, g.Member(0, "node", "--founders", "1", "--http", "127.0.0.1:0")...)
-	awaitPage(t, httpAddress(node)+"/readyz", 200, "ok")
+	address := httpAddress(node)
+	awaitPage(t, address+"/readyz", 200, "ok")
 	cmdtest.Start(t, g.Client("kv put", "key", "value")...).Wait(0)
+	expectInManual(t, awaitPage(t, address+"/metrics", 200, `rmp_store_objects{group="`+g.Name+`"} 1`))
 }

@@ -30,15 +30,15 @@ func kvPutCommand(flags *storeFlags) *cobra.Command {
 		Use:   "put GROUP KEY [VALUE]",
 		Short: "Store VALUE or stdin, and print the revision",
 		Example: `  rmp kv put shop logo < logo.png
-  rmp kv put shop owner alice --revision 0 --expire 1h`,
+  rmp kv put shop owner alice --revision 0 --ttl 1h`,
 		Args: arguments("GROUP", "KEY", "[VALUE]"),
 	}
 	conditions := addRevisionFlag(cmd, "only if the key is at revision `R`; 0 if it must not exist")
-	expire := cmd.Flags().Duration("expire", 0, "remove the key after this long")
+	ttl := cmd.Flags().Duration("ttl", 0, "remove the key after `D`, such as 90s or 1h")
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
-		put := replicated.Put{Key: args[1], TTL: *expire}
-		if *expire < 0 {
-			return usageErrorf("--expire: %v is negative", *expire)
+		put := replicated.Put{Key: args[1], TTL: *ttl}
+		if *ttl < 0 {
+			return usageErrorf("--ttl: %v is negative", *ttl)
 		}
 		if err := replicated.CheckKey(put.Key); err != nil {
 			return err

@@ -84,10 +84,10 @@ func kvWatchCommand(flags *storeFlags) *cobra.Command {
 the revision, put, delete or expire, the key and the value. Nothing is missed, even
 across a node's failure; if that cannot be kept to, it exits with 1 and says so.`,
 		Example: `  rmp kv watch shop carts/
-  rmp kv watch shop --revision 120 --json   # go on where an earlier watch ended`,
+  rmp kv watch shop --after 120 --json   # go on where an earlier watch ended`,
 		Args: arguments("GROUP", "[PREFIX]"),
 	}
-	after := cmd.Flags().Uint64("revision", 0, "print only the changes that follow revision `R`")
+	after := cmd.Flags().Uint64("after", 0, "print only the changes that follow revision `R`")
 	count := cmd.Flags().Uint("count", 0, "leave after `N` puts and removals")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		err := flags.withStore(cmd.Context(), args[0], func(s *storeSession) error {
@@ -97,7 +97,7 @@ across a node's failure; if that cannot be kept to, it exits with 1 and says so.
 			s.pause()
 			prefix, left := strings.Join(args[1:], ""), *count
 			watch := s.Watch(s.ctx, prefix)
-			if cmd.Flags().Changed("revision") {
+			if cmd.Flags().Changed("after") {
 				watch = s.WatchAfter(s.ctx, prefix, *after)
 			}
 			for change, err := range watch {
@@ -114,7 +114,7 @@ across a node's failure; if that cannot be kept to, it exits with 1 and says so.
 			return nil
 		})
 		if errors.Is(err, replicated.ErrHistoryGone) {
-			return fmt.Errorf("%w; watch again without --revision", err)
+			return fmt.Errorf("%w; watch again without --after", err)
 		}
 		return unlessInterrupted(cmd.Context(), unlessReaderLeft(err))
 	}

@@ -80,9 +80,9 @@ func TestKVReadsAndWrites(t *testing.T) {
 	g.prints("4\n", "kv del", "a/1")
 	g.start("kv del", "a/1").Wait(1, "not found")
 	g.prints("5\n", "kv del", "b --prefix")
-	g.prints("6\n", "kv put", "a/2 brief --expire 10ms")
-	g.prints("2 put a/1 uno\n4 delete a/1\n6 put a/2 brief\n7 expire a/2\n", "kv watch", "a/ --revision 1 --count 4")
-	g.start("kv watch", "--revision", "99").Wait(1, "history is gone")
+	g.prints("6\n", "kv put", "a/2 brief --ttl 10ms")
+	g.prints("2 put a/1 uno\n4 delete a/1\n6 put a/2 brief\n7 expire a/2\n", "kv watch", "a/ --after 1 --count 4")
+	g.start("kv watch", "--after", "99").Wait(1, "history is gone")
 	g.start("kv get", "a", "--store", "other", "--timeout", "2s").Wait(1, "timed out", `"other"`)
 	g.nodes[0].Stop()
 }

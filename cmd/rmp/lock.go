@@ -28,9 +28,10 @@ The wait for the lock has no limit unless --timeout is given.`,
   rmp lock shop nightly --try -- sh -c 'echo "$RMP_FENCE"'`,
 		Args: arguments("GROUP", "NAME", "CMD..."),
 	}
-	lease := cmd.Flags().Duration("lease", 10*time.Second, "how long the lock outlasts a holder that has failed")
+	lease := cmd.Flags().Duration("lease", 10*time.Second, "let the lock outlast a holder that has failed by `D`")
 	try := cmd.Flags().Bool("try", false, "exit with 1 if the lock is taken, instead of waiting")
 	flags := addStoreFlags(cmd, oneShot)
+	cmd.Flag("timeout").Usage = "wait up to `D` for the store and, if this is given, for the lock; 0 for no limit"
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		name, program := args[1], exec.Command(args[2], args[3:]...)
 		if *lease < 100*time.Millisecond {

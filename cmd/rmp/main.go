@@ -49,12 +49,18 @@ func rootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "rmp",
 		Short: "Make a group of processes act as one, with no broker and no leader",
+		Long: `Make a group of processes act as one, with no broker and no leader.
+
+Data goes to stdout, and logs to stderr. The exit status is 0 on success, 1 on failure and
+2 on wrong usage. A group stays on this machine unless --bind names an interface.`,
 		Example: `  rmp demo                 # see a group at work
   rmp cat chat             # in two terminals: type in one, read in both`,
 		Version:       version(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
+	root.Flags().Bool("version", false, "print the version") // or cobra would claim -v for it
+	root.SetUsageFunc(printUsage)
 	root.AddCommand(commands()...)
 	addCompletion(root)
 	root.InitDefaultHelpCmd()
@@ -67,6 +73,7 @@ func rootCommand() *cobra.Command {
 
 // prepare gives a command and those under it what they all have in common.
 func prepare(cmd *cobra.Command) {
+	completePaths(cmd)
 	for _, sub := range cmd.Commands() {
 		prepare(sub)
 	}
@@ -83,18 +90,5 @@ func prepare(cmd *cobra.Command) {
 		}
 	case cmd.HasSubCommands():
 		cmd.Args, cmd.RunE = cobra.ArbitraryArgs, needSubcommand
-	}
-}
-
-func addCompletion(root *cobra.Command) {
-	root.InitDefaultCompletionCmd()
-	completion, _, err := root.Find([]string{"completion"})
-	if err != nil {
-		return
-	}
-	completion.Short = "Print a completion script for a shell"
-	completion.Example = "  source <(rmp completion bash)"
-	for _, shell := range completion.Commands() {
-		shell.Example = "  rmp completion " + shell.Name() + " > rmp." + shell.Name()
 	}
 }

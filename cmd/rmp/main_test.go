@@ -1,6 +1,7 @@
 package main
 
 import (
+	"flag"
 	"strings"
 	"testing"
 
@@ -9,13 +10,19 @@ import (
 	"github.com/rmp/rmp/internal/cmdtest"
 )
 
-func TestMain(m *testing.M) { cmdtest.Main(m, cmdtest.RaceFlags()...) }
+func TestMain(m *testing.M) {
+	// The parallel tests mostly wait for timeouts, so more of them fit than there are cores.
+	// Those that load the machine run alone.
+	if err := flag.Set("test.parallel", "4"); err != nil {
+		panic(err)
+	}
+	cmdtest.Main(m, cmdtest.RaceFlags()...)
+}
 
 func TestEveryHelpHasAnExample(t *testing.T) {
 	var visit func(*cobra.Command)
 	visit = func(cmd *cobra.Command) {
-		args := append(strings.Fields(cmd.CommandPath())[1:], "--help")
-		_, examples, _ := strings.Cut(cmdtest.Start(t, args...).Wait(0), "Examples:")
+		_, examples, _ := strings.Cut(cmd.UsageString(), "Examples:")
 		if cmd.Example == "" || !strings.Contains(examples, cmd.Example) {
 			t.Errorf("%s --help has no example", cmd.CommandPath())
 		}
@@ -26,6 +33,13 @@ func TestEveryHelpHasAnExample(t *testing.T) {
 		}
 	}
 	visit(rootCommand())
+}
+
+func TestHelpListsACommandsOwnFlagsFirst(t *testing.T) {
+	own, shared, _ := strings.Cut(cmdtest.Start(t, "kv", "put", "--help").Wait(0), "RMP_KEY_FILE")
+	if !strings.Contains(own, "--revision R") || strings.Contains(own, "--bind") || !strings.Contains(shared, "--bind") {
+		t.Errorf("got %s\nand then%s", own, shared)
+	}
 }
 
 func TestWrongUsageExitsWith2(t *testing.T) {
@@ -47,6 +61,8 @@ func TestWrongUsageExitsWith2(t *testing.T) {
 		"cat g --log-level loud":      "--log-level",
 		"cat g --log-format xml":      "--log-format",
 		"cat g --name a\x1b[2J":       `--name: "a\x1b[2J"`,
+		"kv put g k v --ttl 60":       "missing unit",
+		"cat g --multicast-ttl 999":   "--multicast-ttl: ",
 		"bench g --size 1":            "--size",
 		"call g":                      "METHOD is missing",
 		"call g m --mode most":        "one, any, first, majority, all",
@@ -76,6 +92,14 @@ func TestVersionAndCompletion(t *testing.T) {
 		"completion bash":           "__start_rmp",
 		"completion zsh":            "#compdef rmp",
 		"__complete cat g --qos ma": "majority",
+		"__complete cat g --bind l": "lo",
+		// The last line tells the shell to offer no paths (4), any (0) or directories (16).
+		"__complete send g":                   ":4\n",
+		"__complete send g f":                 ":0\n",
+		"__complete recv g d":                 ":16\n",
+		"__complete lock g name -- program a": ":0\n",
+		"__complete kv get g --store s":       ":4\n",
+		"__complete kv get g --key-file f":    ":0\n",
 	} {
 		if out := cmdtest.Start(t, strings.Fields(line)...).Wait(0); !strings.Contains(out, want) {
 			t.Errorf("rmp %s printed %q, want %q in it", line, out, want)

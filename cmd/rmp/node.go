@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"errors"
-	"sync/atomic"
 
 	"github.com/spf13/cobra"
 
@@ -40,9 +39,8 @@ Without --data it is in memory, and is lost if a majority stop together.`,
 }
 
 func runNode(ctx context.Context, flags *storeFlags, cfg membership.Config) error {
-	var serving atomic.Bool
 	flags.http.alsoReady = func() error {
-		if !serving.Load() {
+		if flags.http.store.Load() == nil {
 			return errors.New("the store is catching up")
 		}
 		return nil
@@ -57,7 +55,7 @@ func runNode(ctx context.Context, flags *storeFlags, cfg membership.Config) erro
 	if err != nil {
 		return err
 	}
-	serving.Store(true)
+	flags.http.store.Store(store.Local())
 	flags.log.Info("serving the store", "store", flags.store, "durable", cfg.Dir != "")
 	select {
 	case <-ctx.Done():

@@ -127,6 +127,7 @@ func TestAFullDiskFailsOnlyItsReceiver(t *testing.T) {
 }
 
 func TestSendExplainsWhatIsWrong(t *testing.T) {
+	t.Parallel()
 	group := cmdtest.NewGroup(t, 1)
 	for _, c := range []struct {
 		status int

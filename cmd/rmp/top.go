@@ -41,11 +41,11 @@ interval. With --json, or if stdout is not a terminal, each status follows the o
 		Args: arguments("GROUP"),
 		RunE: func(cmd *cobra.Command, args []string) error { return t.run(cmd.Context(), args[0]) },
 	}
-	cmd.Flags().DurationVar(&t.interval, "interval", time.Second, "time between updates")
+	cmd.Flags().DurationVar(&t.interval, "interval", time.Second, "update every `D`")
 	cmd.Flags().UintVar(&t.count, "count", 0, "stop after `N` updates")
 	t.groupFlags = addGroupFlags(cmd, oneShot)
 	timeout := cmd.Flag("timeout")
-	t.timeout, timeout.DefValue, timeout.Usage = 0, "0s", "give up when the group has been silent this long (default no limit)"
+	t.timeout, timeout.DefValue, timeout.Usage = 0, "0s", "give up when the group has been silent for `D` (default no limit)"
 	return cmd
 }
 
