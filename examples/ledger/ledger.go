@@ -3,12 +3,9 @@ package main
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"io"
 	"maps"
 
-	"github.com/rmp/rmp/membership"
-	"github.com/rmp/rmp/messaging"
 	"github.com/rmp/rmp/replicated"
 )
 
@@ -23,7 +20,7 @@ type payment struct {
 // ledger is the state machine: each account's balance.
 type ledger map[string]int64
 
-// Apply returns why it refuses a payment, or nothing.
+// Apply runs at every member, in one order. Its result goes to the member that proposed the payment.
 func (l ledger) Apply(entry replicated.Entry) []byte {
 	var p payment
 	if err := json.Unmarshal(entry.Data, &p); err != nil || p.Amount <= 0 {
@@ -34,7 +31,7 @@ func (l ledger) Apply(entry replicated.Entry) []byte {
 	}
 	l[p.From] -= p.Amount
 	l[p.To] += p.Amount
-	return nil
+	return []byte("done")
 }
 
 func (l ledger) Snapshot() func(io.Writer) error {
@@ -47,39 +44,7 @@ func (l ledger) Restore(r io.Reader) error {
 	return json.NewDecoder(r).Decode(&l)
 }
 
-// bank is one member's service.
-type bank struct {
-	bus     *messaging.Bus
-	machine *replicated.Machine
-	ledger  ledger
-}
-
-func openBank(ctx context.Context, cfg membership.Config) (b *bank, err error) {
-	b = &bank{ledger: ledger{}}
-	if b.bus, err = messaging.Join(ctx, cfg); err != nil {
-		return nil, err
-	}
-	if b.machine, err = replicated.Run(ctx, b.bus, "ledger", b.ledger); err != nil {
-		return nil, errors.Join(err, b.bus.Close())
-	}
-	return b, nil
-}
-
-func (b *bank) pay(ctx context.Context, p payment) error {
-	data, _ := json.Marshal(p) // a payment always encodes
-	refusal, err := b.machine.Propose(ctx, data)
-	if len(refusal) > 0 {
-		return errors.New(string(refusal))
-	}
-	return err
-}
-
-func (b *bank) balance(ctx context.Context, account string) (balance int64, err error) {
-	err = b.machine.Read(ctx, func() { balance = b.ledger[account] })
-	return balance, err
-}
-
-func (b *bank) close() {
-	_ = b.machine.Close()
-	_ = b.bus.Close() // the last members to go have no majority to agree
+func pay(ctx context.Context, machine *replicated.Machine, p payment) (result []byte, err error) {
+	entry, _ := json.Marshal(p) // a payment always encodes
+	return machine.Propose(ctx, entry)
 }

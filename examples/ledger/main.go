@@ -1,11 +1,12 @@
-// Ledger is a replicated bank in a page, ledger.go: three members keep the same balances, and go on when one of them
-// stops. They would usually be processes on different hosts, each with a Config.Dir.
+// Ledger is a replicated bank in fifty lines, ledger.go: three members keep the same balances, and go on when one of
+// them stops. They would usually be processes on different hosts, each with a Config.Dir.
 //
 //	go run ./examples/ledger
 package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"log"
@@ -15,6 +16,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/rmp/rmp/membership"
+	"github.com/rmp/rmp/messaging"
+	"github.com/rmp/rmp/replicated"
 )
 
 func main() {
@@ -25,46 +28,68 @@ func main() {
 	}
 }
 
+type member struct {
+	bus      *messaging.Bus
+	machine  *replicated.Machine
+	balances ledger
+}
+
+func join(ctx context.Context, cfg membership.Config) (m *member, err error) {
+	m = &member{balances: ledger{}}
+	if m.bus, err = messaging.Join(ctx, cfg); err != nil {
+		return nil, err
+	}
+	if m.machine, err = replicated.Run(ctx, m.bus, "ledger", m.balances); err != nil {
+		return nil, errors.Join(err, m.bus.Close())
+	}
+	return m, nil
+}
+
+func (m *member) leave() {
+	_ = m.machine.Close()
+	_ = m.bus.Close() // the last members to go have no majority to agree
+}
+
 func run(ctx context.Context, cfg membership.Config, out io.Writer) error {
-	banks := make([]*bank, cfg.Founders)
+	members := make([]*member, cfg.Founders)
 	var founding errgroup.Group // founders wait for each other
-	for i := range banks {
+	for i := range members {
 		founding.Go(func() (err error) {
-			banks[i], err = openBank(ctx, cfg)
+			members[i], err = join(ctx, cfg)
 			return err
 		})
 	}
 	err := founding.Wait()
-	for _, b := range banks {
-		if b != nil {
-			defer b.close()
+	for _, m := range members {
+		if m != nil {
+			defer m.leave()
 		}
 	}
 	if err != nil {
 		return err
 	}
 
-	fmt.Fprintln(out, "pay ada 100:", outcome(banks[0].pay(ctx, payment{From: mint, To: "ada", Amount: 100})))
-	fmt.Fprintln(out, "ada pays bob 70:", outcome(banks[1].pay(ctx, payment{From: "ada", To: "bob", Amount: 70})))
-	banks[0].close()
-	fmt.Fprintln(out, "a member has stopped")
-	fmt.Fprintln(out, "ada pays cy 70:", outcome(banks[2].pay(ctx, payment{From: "ada", To: "cy", Amount: 70})))
+	for i, p := range []payment{{mint, "ada", 100}, {"ada", "bob", 70}, {"ada", "cy", 70}} {
+		if i == 2 {
+			members[0].leave()
+			fmt.Fprintln(out, "a member has stopped")
+		}
+		result, err := pay(ctx, members[i].machine, p)
+		if err != nil {
+			return err
+		}
+		fmt.Fprintf(out, "%s pays %s %d: %s\n", p.From, p.To, p.Amount, result)
+	}
 
-	newcomer, err := openBank(ctx, cfg)
+	newcomer, err := join(ctx, cfg)
 	if err != nil {
 		return err
 	}
-	defer newcomer.close()
-	balance, err := newcomer.balance(ctx, "bob")
-	if err == nil {
-		fmt.Fprintln(out, "a new member says that bob has", balance)
+	defer newcomer.leave()
+	var balance int64
+	if err := newcomer.machine.Read(ctx, func() { balance = newcomer.balances["bob"] }); err != nil {
+		return err
 	}
-	return err
-}
-
-func outcome(err error) string {
-	if err != nil {
-		return err.Error()
-	}
-	return "done"
+	fmt.Fprintln(out, "a new member says that bob has", balance)
+	return nil
 }

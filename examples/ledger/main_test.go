@@ -11,7 +11,7 @@ import (
 )
 
 func TestBalancesOutliveAMember(t *testing.T) {
-	const want = `pay ada 100: done
+	const want = `mint pays ada 100: done
 ada pays bob 70: done
 a member has stopped
 ada pays cy 70: insufficient funds

@@ -1,5 +1,7 @@
-// Command nats puts a group within reach of NATS clients. It needs a server: start nats-server,
-// or set NATS_URL.
+// Nats puts a group within reach of NATS clients. It needs a server on 127.0.0.1:4222, such as nats-server or that of
+// "rmp bridge other", or one named by NATS_URL.
+//
+//	go run ./examples/nats
 package main
 
 import (
@@ -22,7 +24,7 @@ import (
 
 func main() {
 	ctx, cancel := context.WithTimeout(context.Background(), 30*time.Second)
-	err := run(ctx, membership.Config{Group: "shop"}, cmp.Or(os.Getenv("NATS_URL"), nats.DefaultURL), os.Stdout)
+	err := run(ctx, membership.Config{Group: "nats-example"}, cmp.Or(os.Getenv("NATS_URL"), nats.DefaultURL), os.Stdout)
 	if cancel(); err != nil {
 		log.Fatal(err)
 	}
@@ -35,7 +37,6 @@ func run(ctx context.Context, cfg membership.Config, url string, out io.Writer) 
 	}
 	defer nc.Close()
 
-	cfg.Name = "till"
 	bus, err := messaging.Join(ctx, cfg)
 	if err != nil {
 		return err
@@ -63,21 +64,21 @@ func beAClient(ctx context.Context, url string, out io.Writer) error {
 	}
 	defer nc.Close()
 
-	orders, err := nc.SubscribeSync("rmp.shop.msg.orders.*")
+	orders, err := nc.SubscribeSync("rmp.nats-example.msg.orders.*")
 	if err != nil {
 		return err
 	}
 	// The reply comes once the group has committed the message.
-	if _, err := nc.RequestWithContext(ctx, "rmp.shop.pub.orders.new", []byte("two teas")); err != nil {
+	if _, err := nc.RequestWithContext(ctx, "rmp.nats-example.pub.orders.new", []byte("two teas")); err != nil {
 		return err
 	}
 	order, err := orders.NextMsgWithContext(ctx)
 	if err != nil {
 		return err
 	}
-	fmt.Fprintf(out, "%s: %q, through %s\n", order.Subject, order.Data, order.Header.Get("Rmp-Sender"))
+	fmt.Fprintf(out, "%s: %q\n", order.Subject, order.Data)
 
-	reply, err := nc.RequestWithContext(ctx, "rmp.shop.rpc.shout", order.Data)
+	reply, err := nc.RequestWithContext(ctx, "rmp.nats-example.rpc.shout", order.Data)
 	if err != nil {
 		return err
 	}

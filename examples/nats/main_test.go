@@ -14,11 +14,11 @@ import (
 func TestAClientPublishesSubscribesAndCalls(t *testing.T) {
 	server := natstest.RunRandClientPortServer()
 	defer server.Shutdown()
-	const want = `rmp.shop.msg.orders.new: "two teas", through till
+	const want = `rmp.nats-example.msg.orders.new: "two teas"
 shout: "TWO TEAS"
 `
 	var out strings.Builder
-	err := run(ringtest.Soon(t), membership.Config{Group: "shop", Network: memnet.New(1)}, server.ClientURL(), &out)
+	err := run(ringtest.Soon(t), membership.Config{Group: "nats-example", Network: memnet.New(1)}, server.ClientURL(), &out)
 	if err != nil || out.String() != want {
 		t.Errorf("run = %v, after printing:\n%s", err, &out)
 	}
