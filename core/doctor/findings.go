@@ -131,7 +131,7 @@ func (e *exam) judgeMulticast(d *diagnosis, p *process) {
 			"Give every process the same --multicast, or none.")
 	case !p.Multicast:
 		if !e.link.prefix.Contains(p.Addr.Addr()) {
-			fix += " Between subnets, multicast also needs a router that forwards it, and a higher --ttl."
+			fix += " Between subnets, multicast also needs a router that forwards it, and a higher --multicast-ttl."
 		}
 		d.add(FaultMulticast, p.Addr, "Multicast from "+whom+" is blocked: unicast arrives, and multicast does not.", fix)
 	case p.bypasses == p.Answered && e.allMembersMulticast():

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/nats-io/nats-server/v2/server"
@@ -118,7 +119,8 @@ func receiveFromNATS(m jetstream.Msg) {
 	if m.Headers().Get("Rmp-Gap") != "" {
 		emit(record{Kind: gap})
 	}
-	emit(record{Kind: delivered, ID: labelOf(m.Data(), messageSize), At: parseNumber(m.Headers().Get("Rmp-Position"))})
+	position, _, _ := strings.Cut(m.Headers().Get("Rmp-Origin"), " ")
+	emit(record{Kind: delivered, ID: labelOf(m.Data(), messageSize), At: parseNumber(position)})
 }
 
 func request(ctx context.Context, nc *nats.Conn, subject string, data []byte) ([]byte, error) {
