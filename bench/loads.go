@@ -15,6 +15,10 @@ type load func(*trial) (figures, error)
 // warmUp is how long a load runs unmeasured, so that windows open and pools fill.
 func (t *trial) warmUp() time.Duration { return min(t.duration/4, 500*time.Millisecond) }
 
+// longWarmUp is for callers that wait for each answer. They are slow to fill a log, and until it is full each call
+// touches new memory.
+func (t *trial) longWarmUp() time.Duration { return 2 * t.duration }
+
 // exchanged is how a phase of messages went, each figure at the member where it was worst.
 type exchanged struct{ rate, p50, p99, allocs float64 }
 
@@ -68,8 +72,7 @@ func throughput(t *trial) (figures, error) {
 // take turns, and the worst one counts.
 func latency(t *trial) (figures, error) {
 	senders, worst := t.senders(), figures{}
-	// One message at a time is slow to fill a log, and until it is full each one touches new memory.
-	if _, err := t.exchange(member.Command{Step: member.Ping, Senders: senders[:1], Duration: 2 * t.duration}); err != nil {
+	if _, err := t.exchange(member.Command{Step: member.Ping, Senders: senders[:1], Duration: t.longWarmUp()}); err != nil {
 		return nil, err
 	}
 	return worst, t.profiled(func() error {
@@ -144,7 +147,7 @@ func calls(workers int) load {
 			}
 			return err
 		}
-		if err := call(t.warmUp()); err != nil {
+		if err := call(t.longWarmUp()); err != nil {
 			return nil, err
 		}
 		return got, t.profiled(func() error { return call(t.duration) })

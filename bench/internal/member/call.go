@@ -17,6 +17,7 @@ const keysPerWorker = 16
 type worker struct {
 	key    string
 	value  []byte
+	calls  int
 	micros []float64
 }
 
@@ -36,9 +37,8 @@ func (m *member) call(c Command) (Result, error) {
 		if err := w.readBack(m); err != nil {
 			return r, err
 		}
-		all = append(all, w.micros...)
+		all, r.Sent = append(all, w.micros...), r.Sent+uint64(w.calls)
 	}
-	r.Sent = uint64(len(all))
 	r.setLatency(all)
 	return r, nil
 }
@@ -49,14 +49,18 @@ func (w *worker) run(m *member, id int, c Command) error {
 		keys[i] = fmt.Sprintf("w%d.k%d", id, i)
 	}
 	w.value = make([]byte, m.spec.Size)
-	for n := 0; n == 0 || time.Since(c.Start) < c.Duration; n++ {
-		began := time.Now()
-		w.key = keys[n%len(keys)]
+	for began := time.Now(); w.calls == 0 || began.Sub(c.Start) < c.Duration; {
+		w.key = keys[w.calls%len(keys)]
 		binary.LittleEndian.PutUint64(w.value, uint64(began.UnixNano()))
 		if err := m.Call(w.key, w.value); err != nil {
 			return err
 		}
-		w.micros = append(w.micros, micros(time.Since(began)))
+		ended := time.Now()
+		// Keeping every time of many fast workers would be a load of its own.
+		if w.calls%c.Workers == 0 {
+			w.micros = append(w.micros, micros(ended.Sub(began)))
+		}
+		w.calls, began = w.calls+1, ended
 	}
 	return nil
 }
