@@ -147,6 +147,9 @@ func (c *Client) finish(ctx context.Context, call *call) {
 	}
 	delete(c.calls, call.seq)
 	c.freeSlots = append(c.freeSlots, call.slot/2)
+	if release == nil {
+		c.moveIfIdle()
+	}
 	c.mu.Unlock()
 	if release != nil {
 		_ = l.send(release, nil) // failing that, the slot's next call or the session's end does it

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/membership"
 	"github.com/rmp/rmp/messaging"
 	"github.com/rmp/rmp/rpc/internal/envelope"
@@ -31,6 +32,7 @@ type Client struct {
 	seq       uint64
 	calls     map[uint64]*call // by seq
 	freeSlots []uint32
+	follower  follower
 }
 
 var errNoAnswer = Errorf(Unavailable, "no member has answered yet")
@@ -39,7 +41,7 @@ var errNoAnswer = Errorf(Unavailable, "no member has answered yet")
 type line struct {
 	send   func(e *envelope.Envelope, body []byte) error
 	hangUp func()
-	// news brings the welcome, and then the error that ends the line.
+	// news brings the welcome, and then the end of the line: an error, or nothing if the client is moving.
 	news chan news
 }
 
@@ -61,6 +63,8 @@ func (l *line) report(n news) {
 type finder interface {
 	// next returns a line to try. An error that matches ErrClosed is final.
 	next(ctx context.Context, c *Client) (*line, error)
+	// reach returns a line to one member, or nil if the client is there already or cannot move.
+	reach(ctx context.Context, c *Client, member uint64) (*line, error)
 	close()
 }
 
@@ -91,6 +95,7 @@ func newClient(f finder, dialing bool) *Client {
 	c := &Client{
 		finder: f, attached: make(chan struct{}), stopped: make(chan struct{}), places: make(chan struct{}, MaxCalls),
 		session: &envelope.Envelope{Session: rand.Uint64()}, calls: map[uint64]*call{}, dialing: dialing,
+		follower: newFollower(),
 	}
 	c.life, c.end = context.WithCancelCause(context.Background())
 	go c.stayAttached()
@@ -117,13 +122,11 @@ func (c *Client) stayAttached() {
 	for failures := 0; c.life.Err() == nil; failures++ {
 		if failures >= attemptsAtOnce {
 			pause := min(minPause<<min(failures-attemptsAtOnce, 10), maxPause)
-			select {
-			case <-time.After(pause/2 + rand.N(pause/2)):
-			case <-c.life.Done():
+			if wait.Pause(c.life, pause/2+rand.N(pause/2)) != nil {
 				return
 			}
 		}
-		l, err := c.finder.next(c.life, c)
+		l, err := c.nextLine()
 		if err == nil {
 			var welcomed bool
 			if welcomed, err = c.use(l); welcomed {
@@ -148,11 +151,13 @@ func (c *Client) use(l *line) (welcomed bool, err error) {
 	for {
 		select {
 		case n := <-l.news:
-			if n.err != nil {
+			if n.welcome == nil {
 				return welcomed, n.err
 			}
 			welcomed = true
 			c.welcomed(l, n.welcome)
+		case <-c.follower.due:
+			c.prepareMove()
 		case <-c.life.Done():
 			c.sayGoodbye(l)
 			return welcomed, nil
@@ -239,5 +244,8 @@ func (c *Client) receive(l *line, e *envelope.Envelope, body []byte) {
 	defer c.mu.Unlock()
 	if call := c.calls[e.Seq]; call != nil && l == c.line && !call.done {
 		call.receive(e, body)
+		if from := e.GetResult().GetFrom(); from != nil {
+			c.follower.noteAnswer(call, from.Id)
+		}
 	}
 }

@@ -139,7 +139,7 @@ func (n *node) contacts() *envelope.Envelope {
 	var list envelope.Contacts
 	for id := range n.directory.members {
 		if m, ok := n.view.Member(membership.MemberID(id)); ok {
-			list.Addresses = append(list.Addresses, m.Addr.String())
+			list.Addresses, list.Ids = append(list.Addresses, m.Addr.String()), append(list.Ids, id)
 		}
 	}
 	return &envelope.Envelope{Kind: &envelope.Envelope_Contacts{Contacts: &list}}

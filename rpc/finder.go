@@ -37,6 +37,7 @@ type remoteFinder struct {
 	mu             sync.Mutex
 	patience       time.Duration
 	known, untried []netip.AddrPort
+	others         map[uint64]netip.AddrPort // than the contact, by ID
 }
 
 func newRemoteFinder(cfg membership.Config) (*remoteFinder, error) {
@@ -52,13 +53,27 @@ func (f *remoteFinder) next(ctx context.Context, c *Client) (*line, error) {
 	if err != nil {
 		return nil, err
 	}
+	return f.open(ctx, c, addr, patience)
+}
+
+func (f *remoteFinder) reach(ctx context.Context, c *Client, member uint64) (*line, error) {
+	f.mu.Lock()
+	addr, ok := f.others[member]
+	f.mu.Unlock()
+	if !ok {
+		return nil, nil
+	}
+	return f.open(ctx, c, addr, minPatience)
+}
+
+func (f *remoteFinder) open(ctx context.Context, c *Client, addr netip.AddrPort, patience time.Duration) (*line, error) {
 	l := newLine()
 	lost := func(err error) error { return Errorf(Unavailable, "lost the member at %v: %v", addr, err) }
 	conn, err := f.endpoint.Dial(addr, callerService, link.Options{
 		Timeout: f.timeout,
 		Message: parsed(func(_ *link.Conn, e *envelope.Envelope, body []byte) {
 			if contacts := e.GetContacts(); contacts != nil {
-				f.learn(addr, contacts.Addresses)
+				f.learn(addr, contacts)
 			} else {
 				c.receive(l, e, body)
 			}
@@ -141,13 +156,17 @@ func (e surveyError) Is(target error) bool {
 }
 
 // learn takes a contact's list of the others, so that the client can move without a survey.
-func (f *remoteFinder) learn(contact netip.AddrPort, addresses []string) {
+func (f *remoteFinder) learn(contact netip.AddrPort, contacts *envelope.Contacts) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.known = f.known[:0]
-	for _, text := range addresses {
-		if addr, err := netip.ParseAddrPort(text); err == nil {
-			f.known = append(f.known, addr)
+	f.known, f.others = f.known[:0], map[uint64]netip.AddrPort{}
+	for i, text := range contacts.Addresses {
+		addr, err := netip.ParseAddrPort(text)
+		if err != nil {
+			continue
+		}
+		if f.known = append(f.known, addr); addr != contact && i < len(contacts.Ids) {
+			f.others[contacts.Ids[i]] = addr
 		}
 	}
 	f.patience = minPatience
@@ -186,5 +205,7 @@ func (f localFinder) next(_ context.Context, c *Client) (*line, error) {
 	l.hangUp = func() { f.node.callerGone(caller) }
 	return l, nil
 }
+
+func (localFinder) reach(context.Context, *Client, uint64) (*line, error) { return nil, nil }
 
 func (localFinder) close() {}

@@ -802,6 +802,7 @@ func (x *Welcome) GetRefusal() *Result {
 type Contacts struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Addresses     []string               `protobuf:"bytes,1,rep,name=addresses,proto3" json:"addresses,omitempty"`
+	Ids           []uint64               `protobuf:"fixed64,2,rep,packed,name=ids,proto3" json:"ids,omitempty"` // in the same order
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -839,6 +840,13 @@ func (*Contacts) Descriptor() ([]byte, []int) {
 func (x *Contacts) GetAddresses() []string {
 	if x != nil {
 		return x.Addresses
+	}
+	return nil
+}
+
+func (x *Contacts) GetIds() []uint64 {
+	if x != nil {
+		return x.Ids
 	}
 	return nil
 }
@@ -1178,9 +1186,10 @@ const file_rmp_rpc_internal_envelope_envelope_proto_rawDesc = "" +
 	"\tsent_once\x18\x02 \x01(\bR\bsentOnce\"\b\n" +
 	"\x06Attach\"7\n" +
 	"\aWelcome\x12,\n" +
-	"\arefusal\x18\x01 \x01(\v2\x12.rmp.rpc.v1.ResultR\arefusal\"(\n" +
+	"\arefusal\x18\x01 \x01(\v2\x12.rmp.rpc.v1.ResultR\arefusal\":\n" +
 	"\bContacts\x12\x1c\n" +
-	"\taddresses\x18\x01 \x03(\tR\taddresses\"\x05\n" +
+	"\taddresses\x18\x01 \x03(\tR\taddresses\x12\x10\n" +
+	"\x03ids\x18\x02 \x03(\x06R\x03ids\"\x05\n" +
 	"\x03End\"\xaf\x01\n" +
 	"\bAnnounce\x12;\n" +
 	"\amethods\x18\x01 \x03(\v2!.rmp.rpc.v1.Announce.MethodsEntryR\amethods\x12\x14\n" +
