@@ -157,8 +157,8 @@ func calls(workers int) load {
 // transfer sends one stream from the first member to all the others.
 func transfer(t *trial) (figures, error) {
 	got := figures{}
-	err := t.profiled(func() error {
-		c := member.Command{Step: member.Transfer, Senders: []int{0}, Bytes: t.streamMiB << 20, Start: time.Now()}
+	send := func(bytes int64) error {
+		c := member.Command{Step: member.Transfer, Senders: []int{0}, Bytes: bytes, Start: time.Now()}
 		results, err := t.ask(c)
 		if err != nil {
 			return err
@@ -167,6 +167,10 @@ func transfer(t *trial) (figures, error) {
 		got[megabytes] = float64(c.Bytes) / 1e6 / got[seconds]
 		got[linkShare] = 100 * got[megabytes] * 8e6 / gigabit
 		return t.noteMemory(got)
-	})
-	return got, err
+	}
+	const warmUpShare = 16
+	if err := send(t.streamMiB << 20 / warmUpShare); err != nil {
+		return nil, err
+	}
+	return got, t.profiled(func() error { return send(t.streamMiB << 20) })
 }
