@@ -85,7 +85,7 @@ func (e *Engine) commitThrough(t uint64) {
 		q.settled.apply(q.records.at(q.committed))
 		q.committed++
 		if len(q.settled.list.Revoked) > revoked {
-			e.changes.revocation, e.changes.revokedAt = q.settled.at, e.now
+			e.changes.revokedAt = e.now
 		}
 	}
 }

@@ -73,7 +73,7 @@ func New(cfg Config, now time.Duration) *Engine {
 	e.newIdentity()
 	e.outbox.nextSeq = cfg.FirstSequence
 	e.window.reset()
-	e.liveness = liveness{nextSweep: now, heartbeatAt: never, groupHeard: never, multicastAt: never}
+	e.liveness = liveness{nextSweep: now, heartbeatAt: never, groupHeard: never, multicastAt: never, resumedAt: never}
 	e.joining = joinState{startedAt: now, pingAt: never, requestAt: never}
 	e.contacts.soughtAt = never
 	return e

@@ -31,8 +31,7 @@ type changeState struct {
 	removed      uint64
 	idAt, lossAt time.Duration
 
-	revocation uint64        // the last committed list that took a lock from its holder
-	revokedAt  time.Duration // since when no member can have renewed that holder's lease
+	revokedAt time.Duration // when it last saw a list commit that took a lock from its holder
 }
 
 func (c *changeState) note(l *wire.List, now time.Duration) {

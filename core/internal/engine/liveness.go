@@ -19,6 +19,7 @@ type liveness struct {
 	bypassing bool
 
 	leased, leaseLapsed bool
+	pausedAt, resumedAt time.Duration // this process's last pause
 
 	pollAt, pollEvery time.Duration
 	polledHave        uint64
@@ -32,12 +33,13 @@ func (e *Engine) setClock(now time.Duration) {
 	if now <= e.now {
 		return
 	}
-	late := now - max(e.deadline, e.now)
+	last, late := e.now, now-max(e.deadline, e.now)
 	e.now = now
 	if late < e.cfg.probeInterval() {
 		return
 	}
-	// What waited in the socket during the pause must not renew the lease.
+	e.liveness.pausedAt, e.liveness.resumedAt = last, now
+	// A lease that ran out during the pause has ended, even if it is renewed at once.
 	e.liveness.leaseLapsed = e.liveness.leaseLapsed || !e.leaseHolds()
 	shift := func(times ...*time.Duration) {
 		for _, t := range times {
@@ -67,7 +69,6 @@ func (e *Engine) sweep() {
 		e.watchRing()
 		e.watchSlowMembers()
 		e.watchMulticast()
-		e.watchRevocation()
 	} else {
 		e.askToJoin()
 	}
@@ -209,36 +210,6 @@ func (e *Engine) watchQuorum() {
 			"voters_heard", e.votersHeard(timeout), "voters", voters)
 	}
 }
-
-// leaseHolds reports that the group cannot yet have given this member's locks to another.
-func (e *Engine) leaseHolds() bool {
-	if !e.inRing() || e.open() {
-		return e.inRing() && e.liveness.quorum
-	}
-	voters, granting := e.log.tip.list.Voters, 0
-	for i := range voters {
-		if p := e.voterPeer(voters[i].ID); p == e.self || p != nil && e.within(p.leased, e.cfg.FailTimeout) {
-			granting++
-		}
-	}
-	return granting >= majority(len(voters))
-}
-
-func (e *Engine) renewLease() {
-	l := &e.liveness
-	// A leaver's locks pass on with no wait. Counting voters is skipped while none is held.
-	l.leased = !l.leaseLapsed && e.admissionSettled() && !e.joining.leaving && (len(e.log.settled.list.Locks) == 0 || e.leaseHolds())
-	l.leaseLapsed = false
-}
-
-// admissionSettled reports that this process is in the ring by a committed list. Before
-// that, Settled may show the locks of an earlier stay.
-func (e *Engine) admissionSettled() bool {
-	return e.inRing() && e.log.tip.list.Members[e.self.index].Since <= e.log.settled.at
-}
-
-// Leased reports whether the locks that Settled gives this member can still be trusted.
-func (e *Engine) Leased() bool { return e.liveness.leased }
 
 // Quorum reports whether enough of the group is heard for it to go on.
 func (e *Engine) Quorum() bool { return e.liveness.quorum }

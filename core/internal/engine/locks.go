@@ -76,14 +76,6 @@ func dropLocksOf(l *wire.List, member uint8, unaware bool) {
 	l.Locks, l.Waiters = locks, waiters
 }
 
-// watchRevocation restarts the wait for a lease while a member may still renew it, as each
-// does until it learns that the holder's removal has committed.
-func (e *Engine) watchRevocation() {
-	if slices.ContainsFunc(e.peers.ring, func(p *peer) bool { return p != e.self && p.status.Commit < e.changes.revocation }) {
-		e.changes.revokedAt = e.now
-	}
-}
-
 // passLock gives a free lock to its first waiter. A lock that was taken from its holder
 // is free only after the holder's lease has surely run out.
 func (e *Engine) passLock() *wire.NewList {

@@ -30,7 +30,8 @@ type peer struct {
 	statusAt              time.Duration
 	answered              time.Duration // it answered a Ping, so it hears this process
 	agreed                time.Duration // it was in this epoch
-	leased                time.Duration // the same, with no allowance for this process's pauses
+	leased                time.Duration // its log ended no later than this one does
+	renewal               logEnd        // the next value of leased
 	refused               bool          // nothing listens at its address, or another process does
 
 	addedAt, probedAt, askedForUnicast time.Duration
@@ -73,7 +74,7 @@ func (e *Engine) addPeer(boot uint64, addr wire.ProcessID) *peer {
 		addedAt: never, probedAt: never, askedForUnicast: never,
 		deafSince: never, deafAt: never, aheadSince: never, slowSince: never,
 	}
-	p.dataAt, p.flowAt, p.candidate.admitsUs = never, never, never
+	p.dataAt, p.flowAt, p.candidate.admitsUs, p.renewal.at = never, never, never, never
 	e.peers.all = append(e.peers.all, p)
 	e.peers.byBoot[boot] = p
 	return p
@@ -183,6 +184,7 @@ func (e *Engine) hear(from wire.ProcessID, s *wire.Status, multicast bool) *peer
 		t.bindVoter(s.Voter, p)
 	}
 	p.status, p.statusAt = *s, e.now
+	e.noteLogEnd(p)
 	e.learnFrom(p)
 	return p
 }
@@ -238,9 +240,6 @@ func (e *Engine) learnFrom(p *peer) {
 	}
 	if e.reports(s) {
 		p.agreed = max(p.agreed, p.heard)
-	}
-	if s.Promised == e.promised && !e.logEpoch.Less(s.LogEpoch) && s.Commit <= e.log.tip.at {
-		p.leased = p.statusAt
 	}
 }
 

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"slices"
+	"time"
 
 	"github.com/rmp/rmp/core/internal/engine"
 	"github.com/rmp/rmp/core/internal/wire"
@@ -17,6 +18,7 @@ type checker struct {
 	ordered   map[place]*message
 	passages  map[passage]uint64
 	holders   map[grant]uint64
+	revoked   map[grant]time.Duration // when its holder's removal first committed
 	epochs    []*epochRecord
 	groups    []uint64 // that have committed anything
 }
@@ -49,7 +51,7 @@ type grant struct {
 func newChecker() checker {
 	return checker{
 		records: map[slot]uint64{}, committed: map[place]wire.Epoch{}, ordered: map[place]*message{},
-		passages: map[passage]uint64{}, holders: map[grant]uint64{},
+		passages: map[passage]uint64{}, holders: map[grant]uint64{}, revoked: map[grant]time.Duration{},
 	}
 }
 

@@ -80,7 +80,6 @@ type process struct {
 	epoch       time.Duration // its clock at the world's time 0
 	wakeAt      time.Duration
 	pausedUntil time.Duration
-	everPaused  bool
 	deferred    []func()
 	writing     *engine.Batch
 
@@ -166,7 +165,7 @@ func (p *process) refused(addr wire.ProcessID) {
 
 func (p *process) pause(d time.Duration) {
 	p.log("%v pauses for %v", p, d)
-	p.pausedUntil, p.everPaused = max(p.pausedUntil, p.now+d), true
+	p.pausedUntil = max(p.pausedUntil, p.now+d)
 	p.after(d, p.resume)
 }
 

@@ -101,8 +101,10 @@ func (p *process) checkResilience(m *message, ev *engine.Event) {
 
 func (w *world) anyRestarted() bool { return len(w.processes) > len(w.hosts) }
 
-func indexIn(l *wire.List, p *process) int {
-	return slices.IndexFunc(l.Members, func(m wire.Member) bool { return m.Boot == p.engine.Boot() })
+func indexIn(l *wire.List, p *process) int { return seatOf(l, p.engine.Boot()) }
+
+func seatOf(l *wire.List, boot uint64) int {
+	return slices.IndexFunc(l.Members, func(m wire.Member) bool { return m.Boot == boot })
 }
 
 // observeView: those that pass through the same two views deliver the same between them.
@@ -141,9 +143,13 @@ func (p *process) checkLocks() {
 	if !p.engine.Leased() {
 		clear(p.holds)
 	}
-	if list == p.settled || list == nil || !p.quorumGroup() || p.forgery > 0 {
+	if list == nil || !p.quorumGroup() || p.forgery > 0 {
 		return
 	}
+	if p.checkLease(list); list == p.settled {
+		return
+	}
+	p.noteRevocations(list)
 	if p.settled = list; p.fences == nil {
 		p.fences = map[uint8]uint64{}
 	}
@@ -153,7 +159,7 @@ func (p *process) checkLocks() {
 		if lock.Fence < p.fences[lock.Number] && len(p.check.groups) == 1 {
 			p.unsafe("%v saw the fence of lock %d fall", p, lock.Number)
 		}
-		if !agree(p.check.holders, grant{group: p.engine.Group(), lock: lock.Number, fence: lock.Fence}, holder) {
+		if !agree(p.check.holders, p.grantOf(lock), holder) {
 			p.unsafe("lock %d was granted twice with fence %d", lock.Number, lock.Fence)
 		}
 		fresh := lock.Fence > p.fences[lock.Number] && p.engine.Leased() && !p.unlocks[lock.Number]
@@ -166,10 +172,37 @@ func (p *process) checkLocks() {
 	p.holds = held
 }
 
+func (p *process) grantOf(lock wire.Lock) grant {
+	return grant{p.engine.Group(), lock.Number, lock.Fence}
+}
+
+func (p *process) noteRevocations(list *wire.List) {
+	for i := 0; p.settled != nil && i < len(p.settled.Locks); i++ {
+		lock := p.settled.Locks[i]
+		if seatOf(list, p.settled.Members[lock.Holder].Boot) < 0 {
+			agree(p.check.revoked, p.grantOf(lock), p.now)
+		}
+	}
+}
+
+// checkLease: a lease is over by the time that its lock could be granted again. This shows a
+// fault even if nobody waits for the lock, or the group is in no state to grant it.
+func (p *process) checkLease(list *wire.List) {
+	for i := 0; p.engine.Leased() && i < len(list.Locks); i++ {
+		lock := list.Locks[i]
+		if list.Members[lock.Holder].Boot != p.engine.Boot() {
+			continue
+		}
+		if at, ok := p.check.revoked[p.grantOf(lock)]; ok && p.now-at > failTimeout*3/2 {
+			p.unsafe("%v trusts lock %d, %v after its removal committed", p, lock.Number, p.now-at)
+		}
+	}
+}
+
 func (p *process) checkSoleHolder(lock uint8) {
 	for _, q := range p.processes {
-		// Only its fence protects against a holder that was paused.
-		if q != p && !q.dead && !q.everPaused && !p.everPaused && q.holds[lock] != 0 && q.engine.Group() == p.engine.Group() {
+		// Only its fence protects against a holder that is paused.
+		if q != p && !q.dead && !q.paused() && q.holds[lock] != 0 && q.engine.Group() == p.engine.Group() {
 			p.unsafe("%v and %v both believe that they hold lock %d", p, q, lock)
 		}
 	}

@@ -49,6 +49,9 @@ func (w *world) startStorm() *storm {
 	if len(w.hosts) <= 6 && w.chance(0.4) {
 		s.faults, ambush, s.length = recoveryFaults, pick(w, 0.1, 0.3), 8*time.Second
 		s.every(200*time.Millisecond, func() { s.mislead(pick(w, w.hosts...)) })
+	} else if len(w.hosts) >= 3 && w.quorumGroup() && w.chance(0.25) {
+		s.attackLeases()
+		return s
 	}
 	w.onSend = func(from *host, p *wire.Packet) {
 		if p.Type >= wire.TypeNewList && p.Type <= wire.TypeRecoveryAbort && w.chance(ambush) {

@@ -31,4 +31,13 @@ var weakenings = []weakening{
 	{"keep an identity after losing state", []edit{
 		{"peers.go", "e.random.Uint64()|1)", "NameHash(e.cfg.Profile.Name))"},
 	}},
+	{"take a lease from a voter with a longer log", []edit{
+		{"lease.go", " && r.have <= e.log.tip.at", ""},
+	}},
+	{"take a lease from a voter that reports no log", []edit{
+		{"lease.go", " && s.Have > 0", ""},
+	}},
+	{"date a renewal by when it is read", []edit{
+		{"lease.go", "return l.pausedAt", "return e.now"},
+	}},
 }
