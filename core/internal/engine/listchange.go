@@ -135,10 +135,11 @@ func (e *Engine) answerRequest() *wire.NewList {
 		if p == nil || p.request == nil {
 			continue
 		}
-		if op := p.request.Op; (op == wire.ChangeRemove || op == wire.ChangeRemoveByProxy) && !e.mayChangeVoters() {
+		leaver, cause := departure(e.log.tip.list, i, p.request)
+		if op := p.request.Op; (op == wire.ChangeRemove || op == wire.ChangeRemoveByProxy) && (!e.mayChangeVoters() || e.onlyVoter(leaver)) {
 			continue
 		}
-		if n := e.makeWayForLeaver(departure(e.log.tip.list, i, p.request)); n != nil {
+		if n := e.makeWayForLeaver(leaver, cause); n != nil {
 			return n
 		}
 		n := e.newList(wire.ListRingIDDenied)

@@ -71,6 +71,12 @@ func (e *Engine) endsVote(cause wire.Cause) bool {
 	return !e.open() && (!e.cfg.Durable || cause == wire.CauseEvicted || len(e.log.tip.list.Voters) > e.founders)
 }
 
+// onlyVoter reports that a member must stay until another has a vote, which needs its consent.
+func (e *Engine) onlyVoter(member int) bool {
+	l := e.log.tip.list
+	return member >= 0 && len(l.Voters) == 1 && l.Voters[0].ID == l.Members[member].Voter
+}
+
 // makeWayForLeaver ends a failed voter's grace early, if the group would otherwise halt
 // when the leaver has gone.
 func (e *Engine) makeWayForLeaver(leaver int, cause wire.Cause) *wire.NewList {

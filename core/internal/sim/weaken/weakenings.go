@@ -37,7 +37,7 @@ var weakenings = []weakening{
 	{"take a lease from a voter that reports no log", []edit{
 		{"lease.go", " && s.Have > 0", ""},
 	}},
-	{"date a renewal by when it is read", []edit{
+	{"date a lease by when its renewal is read", []edit{
 		{"lease.go", "return l.pausedAt", "return e.now"},
 	}},
 }
