@@ -11,8 +11,14 @@ import (
 	"time"
 
 	"github.com/rmp/rmp/internal/grouptest"
+	"github.com/rmp/rmp/internal/ringtest"
 	"github.com/rmp/rmp/messaging"
 )
+
+func TestMain(m *testing.M) {
+	ringtest.TuneRace()
+	m.Run()
+}
 
 // fixture is a group in virtual time, with a context that ends a stuck test.
 type fixture struct {

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/rmp/rmp/core/internal/transport"
+	"github.com/rmp/rmp/internal/wait"
 )
 
 const maxBatch = 64
@@ -14,7 +15,7 @@ type conn struct {
 	network *Network
 	addr    netip.AddrPort
 	cfg     transport.Config
-	wake    chan struct{}
+	wake    wait.Signal
 
 	// Guarded by network.mu.
 	inbox      inbox
@@ -84,13 +85,6 @@ func (c *conn) Close() error {
 	return nil
 }
 
-func (c *conn) signal() {
-	select {
-	case c.wake <- struct{}{}:
-	default:
-	}
-}
-
 func (c *conn) deliver(h transport.Handler) {
 	defer close(c.stopped)
 	alarm := time.NewTimer(time.Hour)
@@ -128,17 +122,17 @@ func (c *conn) await(batch []*parcel, alarm *time.Timer) []*parcel {
 			c.inbox.recycle(p)
 		}
 		batch = batch[:0]
-		var wait time.Duration
+		var pause time.Duration
 		if !n.paused[c.addr.Addr()] {
-			batch, wait = c.inbox.take(batch, time.Now())
+			batch, pause = c.inbox.take(batch, time.Now())
 		}
 		n.mu.Unlock()
 
 		if len(batch) > 0 {
 			return batch
 		}
-		if wait > 0 {
-			alarm.Reset(wait)
+		if pause > 0 {
+			alarm.Reset(pause)
 		}
 		select {
 		case <-c.wake:

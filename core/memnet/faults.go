@@ -95,7 +95,7 @@ func (n *Network) Resume(host netip.Addr) {
 			n.route(c, train)
 		}
 		c.held, c.heldBytes = nil, 0
-		c.signal()
+		c.wake.Raise()
 	}
 }
 

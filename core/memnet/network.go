@@ -19,6 +19,7 @@ import (
 	"time"
 
 	"github.com/rmp/rmp/core/internal/transport"
+	"github.com/rmp/rmp/internal/wait"
 )
 
 const (
@@ -73,7 +74,7 @@ func (n *Network) Open(cfg transport.Config) (transport.Conn, error) {
 	if n.bound[addr] != nil {
 		return nil, fmt.Errorf("cannot bind %v: %w", cfg.Bind, syscall.EADDRINUSE)
 	}
-	c := &conn{network: n, addr: addr, cfg: cfg, wake: make(chan struct{}, 1)}
+	c := &conn{network: n, addr: addr, cfg: cfg, wake: wait.NewSignal()}
 	n.bound[addr] = c
 	n.conns = append(n.conns, c)
 	return c, nil
@@ -100,7 +101,7 @@ func (n *Network) unplug(c *conn) {
 	c.inbox, c.held, c.heldBytes = inbox{}, nil, 0
 	delete(n.bound, c.addr)
 	n.conns = slices.DeleteFunc(n.conns, func(other *conn) bool { return other == c })
-	c.signal()
+	c.wake.Raise()
 }
 
 func (n *Network) connsOn(host netip.Addr) []*conn {

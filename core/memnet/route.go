@@ -35,6 +35,7 @@ func (n *Network) carry(from, to *conn, train transport.Train, kind kind) {
 	}
 	size := train.DatagramSize()
 	survivors := to.inbox.newParcel(kind, from.addr, size)
+	survivors.bytes = slices.Grow(survivors.bytes, len(train.Bytes))
 	for datagram := range slices.Chunk(train.Bytes, size) {
 		if n.happens(n.loss) || !to.inbox.fits(len(survivors.bytes)+len(datagram)) {
 			continue
@@ -65,5 +66,5 @@ func (n *Network) refuse(sender *conn, closed netip.AddrPort) {
 
 func (c *conn) expect(p *parcel, delay time.Duration) {
 	c.inbox.add(p, time.Now().Add(delay))
-	c.signal()
+	c.wake.Raise()
 }

@@ -10,13 +10,13 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime/debug"
 	"slices"
 	"strings"
 	"sync"
 	"testing"
 
 	"github.com/rmp/rmp/internal/netns"
+	"github.com/rmp/rmp/internal/ringtest"
 )
 
 const (
@@ -41,7 +41,7 @@ func Main(m *testing.M, buildFlags ...string) {
 
 // RaceFlags builds the command with the race detector if the tests have it.
 func RaceFlags() []string {
-	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+	if ringtest.Race() {
 		return []string{"-race"}
 	}
 	return nil
@@ -52,7 +52,8 @@ func build(flags []string) error {
 	if err != nil {
 		return err
 	}
-	args := slices.Concat([]string{"build", "-buildvcs=false", "-o", dir}, flags, []string{"github.com/rmp/rmp/cmd/rmp"})
+	// Debug information is most of the time that linking takes, and stack traces do without it.
+	args := slices.Concat([]string{"build", "-buildvcs=false", "-ldflags=-s", "-o", dir}, flags, []string{"github.com/rmp/rmp/cmd/rmp"})
 	if out, err := exec.Command("go", args...).CombinedOutput(); err != nil {
 		os.RemoveAll(dir)
 		return fmt.Errorf("build rmp: %w\n%s", err, out)

@@ -12,16 +12,12 @@ import (
 	"github.com/rmp/rmp/core"
 	"github.com/rmp/rmp/internal/cmdtest"
 	"github.com/rmp/rmp/internal/netns"
+	"github.com/rmp/rmp/internal/ringtest"
 )
 
 func TestMain(m *testing.M) { cmdtest.Main(m) }
 
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var must = ringtest.Must
 
 func newKeyFile(t testing.TB) string { return cmdtest.WriteFile(t, core.GenerateKey().Text()) }
 

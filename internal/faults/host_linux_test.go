@@ -36,6 +36,7 @@ func TestStoppedReaderKeepsMemoryBounded(t *testing.T) {
 }
 
 func TestWrongOrMissingKeyIsSuggested(t *testing.T) {
+	t.Parallel()
 	lan := cmdtest.NewLAN(t, 2)
 	on := func(host int, line string, flags ...string) *cmdtest.Process {
 		args := append(strings.Fields(line+" --bind "+netns.Interface), flags...)
@@ -60,6 +61,7 @@ func TestWrongOrMissingKeyIsSuggested(t *testing.T) {
 
 // Each host's routes send multicast, and all else, to an interface that leads nowhere.
 func TestTrafficUsesTheBoundInterface(t *testing.T) {
+	t.Parallel()
 	lan := cmdtest.NewLAN(t, 3)
 	var cats []*cmdtest.Process
 	for i, bind := range []string{netns.Interface, "10.77.0.0/24", lan.Hosts[2].Addr.String()} {

@@ -22,6 +22,7 @@ func (c *cluster) cutOff(members ...*member) {
 }
 
 func TestMinorityWaitsOutAPartition(t *testing.T) {
+	t.Parallel()
 	c := found(t, cmdtest.NewLAN(t, 5), 5, steadyLoad)
 	c.cutOff(c.members[:2]...)
 	c.awaitFlow(c.members[2:]...)
@@ -32,6 +33,7 @@ func TestMinorityWaitsOutAPartition(t *testing.T) {
 }
 
 func TestOneDirectionOfALinkFails(t *testing.T) {
+	t.Parallel()
 	c := found(t, cmdtest.NewLAN(t, 3), 3, steadyLoad)
 	must(t, c.lan.Block(c.lan.Hosts[0].Addr, c.lan.Hosts[1].Addr))
 	bystander := c.members[2:]
@@ -46,6 +48,7 @@ func TestOneDirectionOfALinkFails(t *testing.T) {
 func (l load) linesIn(d time.Duration) int { return l.lines * int(d/l.tick) }
 
 func TestMulticastStopsAndResumes(t *testing.T) {
+	t.Parallel()
 	c := found(t, cmdtest.NewLAN(t, 3), 3, steadyLoad)
 	for _, blocked := range []bool{true, false} {
 		must(t, c.lan.BlockMulticast(blocked))
@@ -57,6 +60,7 @@ func TestMulticastStopsAndResumes(t *testing.T) {
 }
 
 func TestNetworkWithoutMulticast(t *testing.T) {
+	t.Parallel()
 	lan := cmdtest.NewLAN(t, 3)
 	must(t, lan.BlockMulticast(true))
 	c := found(t, lan, 3, steadyLoad, "--peers", fmt.Sprintf("%v:7400, %v:7400", lan.Hosts[0].Addr, lan.Hosts[1].Addr))

@@ -8,6 +8,7 @@ import (
 )
 
 func TestKillOneAfterAnother(t *testing.T) {
+	t.Parallel()
 	c := found(t, cmdtest.NewLAN(t, 5), 5, steadyLoad)
 	for i := range 2 {
 		c.kill(c.members[i])
@@ -25,6 +26,7 @@ func TestKillUnderFullLoad(t *testing.T) {
 }
 
 func TestFrozenMemberReturns(t *testing.T) {
+	t.Parallel()
 	c := found(t, cmdtest.NewLAN(t, 3), 3, steadyLoad)
 	c.members[0].Send(syscall.SIGSTOP)
 	c.awaitFlow(c.members[1:]...)
@@ -34,6 +36,7 @@ func TestFrozenMemberReturns(t *testing.T) {
 }
 
 func TestRestartedMemberIsListedOnce(t *testing.T) {
+	t.Parallel()
 	for name, host := range map[string]int{"on the same address": 0, "on a new address": 3} {
 		t.Run(name, func(t *testing.T) {
 			c := found(t, cmdtest.NewLAN(t, 4), 3, steadyLoad)

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"os"
 	"slices"
 	"sync"
 	"testing"
@@ -188,4 +189,19 @@ func (g *Group) stopAll() {
 	for i := range g.Buses {
 		g.Crash(i)
 	}
+}
+
+// TempDir is for members' directories, and is in memory if it can be: virtual time makes thousands of syncs, which
+// take minutes on a real disk.
+func TempDir(t testing.TB) string {
+	root, err := os.MkdirTemp("/dev/shm", "rmp-test-")
+	if err != nil {
+		return t.TempDir()
+	}
+	t.Cleanup(func() {
+		if err := os.RemoveAll(root); err != nil {
+			t.Error(err)
+		}
+	})
+	return root
 }

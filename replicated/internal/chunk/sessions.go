@@ -57,6 +57,10 @@ func (t *Sessions) Apply(position, member uint64, h Header, pieces []byte, each 
 		if s.broken = s.broken || len(s.partial)+len(piece) > MaxProposal; s.broken {
 			s.partial = nil
 		} else if more || len(s.partial) > 0 {
+			if len(piece) > cap(s.partial)-len(s.partial) {
+				// Left to itself, append grows by a quarter, and so copies a large proposal five times.
+				s.partial = slices.Grow(s.partial, min(len(s.partial)+len(piece), MaxProposal-len(s.partial)))
+			}
 			s.partial = append(s.partial, piece...)
 			piece = slices.Clip(s.partial)
 		}

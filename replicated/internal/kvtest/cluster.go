@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"net/netip"
-	"os"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -35,12 +34,7 @@ func Run(t *testing.T, test func(*testing.T, *Cluster)) {
 
 // OnDisk is a grouptest.Config.Configure that gives each member a directory, which it keeps across restarts.
 func OnDisk(t testing.TB) func(int, *membership.Config) {
-	// Virtual time makes thousands of syncs, which take minutes on a real disk.
-	root, err := os.MkdirTemp("/dev/shm", "rmp-test-")
-	if err != nil {
-		root = t.TempDir()
-	}
-	t.Cleanup(func() { ringtest.Must(t, os.RemoveAll(root)) })
+	root := grouptest.TempDir(t)
 	return func(i int, cfg *membership.Config) {
 		if i >= 0 {
 			cfg.Dir = root + "/" + grouptest.Name(i)

@@ -36,6 +36,9 @@ func newWorkload(t *testing.T) *workload {
 
 // add starts a patient client and an impatient one.
 func (w *workload) add(seed uint64, pace time.Duration, store func() *replicated.Store) {
+	if ringtest.Race() {
+		pace *= 2 // the faults are the same, and each operation costs several times as much
+	}
 	for _, patience := range []time.Duration{200 * time.Millisecond, 3 * time.Second} {
 		w.started++
 		seed := seed*1000 + w.started
@@ -81,6 +84,7 @@ func (w *workload) check(t *testing.T, store *replicated.Store) {
 }
 
 func TestLinearizableOnMemnet(t *testing.T) {
+	t.Parallel()
 	for seed := range *seeds {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) { stormOnMemnet(t, seed) })

@@ -31,13 +31,7 @@ type nodes struct {
 }
 
 func newNodes(t testing.TB, dir string) *nodes {
-	lan, err := netns.NewLAN(5)
-	if errors.Is(err, netns.ErrUnavailable) {
-		t.Skip(err)
-	}
-	ringtest.Must(t, err)
-	t.Cleanup(func() { ringtest.Must(t, lan.Close()) })
-	return &nodes{LAN: lan, t: t, dir: dir, processes: map[int]*cmdtest.Process{}}
+	return &nodes{LAN: cmdtest.NewLAN(t, 5), t: t, dir: dir, processes: map[int]*cmdtest.Process{}}
 }
 
 func startNodes(t testing.TB, dir string) *nodes {
@@ -75,6 +69,7 @@ func (n *nodes) dial() (store *replicated.Store) {
 }
 
 func TestLinearizableWithProcesses(t *testing.T) {
+	t.Parallel()
 	n, w, random := startNodes(t, t.TempDir()), newWorkload(t), rand.New(rand.NewPCG(*rounds, 2))
 	for range 4 {
 		client := n.dial()

@@ -26,6 +26,11 @@ var (
 	soon, within    = ringtest.Soon, ringtest.Within
 )
 
+func TestMain(m *testing.M) {
+	ringtest.TuneRace()
+	m.Run()
+}
+
 // counters is the machine under test. An entry's first byte picks a counter, which it increments and returns.
 type counters struct {
 	state
@@ -98,7 +103,9 @@ type replica struct {
 }
 
 func (r replica) add(ctx context.Context, counter byte, padding int) (uint64, error) {
-	result, err := r.Propose(ctx, append([]byte{counter}, make([]byte, padding)...))
+	entry := make([]byte, 1+padding)
+	entry[0] = counter
+	result, err := r.Propose(ctx, entry)
 	if err != nil {
 		return 0, err
 	}
@@ -129,7 +136,7 @@ const (
 func newCluster(t testing.TB, durable storage, cfg grouptest.Config) *cluster {
 	c := &cluster{t: t, replicas: map[int]replica{}}
 	if durable {
-		c.root = t.TempDir()
+		c.root = grouptest.TempDir(t)
 		cfg.Configure = func(i int, cfg *membership.Config) { cfg.Dir = c.dir(i) }
 	}
 	c.Group = grouptest.Start(t, cfg)
@@ -203,8 +210,9 @@ func (c *cluster) write(i, times, size int) {
 // outrun writes more than the members keep for one that is away, and returns how many entries that took.
 func (c *cluster) outrun(i int) uint64 {
 	c.t.Helper()
-	c.write(i, 6, 4<<20)
-	return 6
+	const mebibytes = 18 // they keep 16
+	c.write(i, mebibytes, 1<<20)
+	return mebibytes
 }
 
 // want checks counter 0 at these members, and that their states are the same.
