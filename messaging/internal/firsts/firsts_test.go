@@ -6,16 +6,28 @@ import (
 	"testing"
 
 	"github.com/rmp/rmp/internal/archive"
+	"github.com/rmp/rmp/internal/ringtest"
 )
 
-const golden = "\x01\x09\x03\x01a\x07\x02bc"
+func golden(t testing.TB) []byte { return ringtest.Golden(t, "testdata/v1.golden")["table"][0] }
+
+func TestVersion1IsRead(t *testing.T) {
+	stored := golden(t)
+	table, err := Decode(stored)
+	if ringtest.Must(t, err); table.Through != 9 || table.First("a") != 3 || table.First("bc") != 7 {
+		t.Errorf("got %+v", table)
+	}
+	stored[0]++
+	_, err = Decode(stored)
+	ringtest.WantError(t, err, ErrMalformed)
+}
 
 func TestEarliestUseIsKept(t *testing.T) {
 	past, later := &Table{Through: 5}, &Table{Through: 9}
 	past.Note([]byte("a"), 3)
 	later.Note([]byte("bc"), 7)
 	later.Note([]byte("a"), 8)
-	if past.Extend(later); string(past.Encode()) != golden {
+	if past.Extend(later); !bytes.Equal(past.Encode(), golden(t)) {
 		t.Errorf("got %q", past.Encode())
 	}
 }
@@ -31,7 +43,7 @@ func TestLimit(t *testing.T) {
 }
 
 func FuzzDecode(f *testing.F) {
-	f.Add([]byte(golden))
+	f.Add(golden(f))
 	f.Fuzz(func(t *testing.T, b []byte) {
 		table, err := Decode(b)
 		if err != nil {

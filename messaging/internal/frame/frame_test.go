@@ -2,12 +2,12 @@ package frame
 
 import (
 	"bytes"
-	"fmt"
-	"os"
 	"reflect"
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/rmp/rmp/internal/ringtest"
 )
 
 type message struct{ subject, header, data string }
@@ -51,14 +51,39 @@ func split(number uint32, m message, limit int) (fragments [][]byte) {
 	return fragments
 }
 
-func TestGolden(t *testing.T) {
-	var abort Builder
+var sampleGuard = Guard{Lock: 200, Fence: 1<<32 + 2}
+
+func TestVersion1IsWritten(t *testing.T) {
+	var abort, guarded Builder
 	abort.Abort()
-	fragments := split(9, sample[2], 39)
-	got := fmt.Sprintf("packed %x\nfragment %x\nfragment %x\nabort %x\n", pack(sample...), fragments[0], fragments[1], abort.Bytes())
-	want, err := os.ReadFile("testdata/v1.golden")
-	if err != nil || got != strings.ReplaceAll(string(want), "\r", "") {
-		t.Fatalf("got\n%swant\n%s%v", got, want, err)
+	guarded.Guard(sampleGuard)
+	guarded.Add(sample[0].subject, nil, []byte(sample[0].data))
+	got := map[string][][]byte{
+		"packed": {pack(sample...)}, "fragment": split(9, sample[2], 39), "abort": {abort.Bytes()}, "guarded": {guarded.Bytes()},
+	}
+	if want := ringtest.Golden(t, "testdata/v1.golden"); !reflect.DeepEqual(got, want) {
+		t.Fatalf("got  %x\nwant %x", got, want)
+	}
+}
+
+func TestVersion1IsRead(t *testing.T) {
+	stored := ringtest.Golden(t, "testdata/v1.golden")
+	expect := func(frame []byte, guard Guard, want ...message) {
+		t.Helper()
+		if got, err := unpack(frame); err != nil || !slices.Equal(got, want) || GuardOf(frame) != guard {
+			t.Errorf("%x gave %q, %v", frame, got, err)
+		}
+	}
+	expect(stored["packed"][0], Guard{}, sample...)
+	expect(stored["guarded"][0], sampleGuard, sample[0])
+	var a Assembler
+	var whole []byte
+	for _, fragment := range stored["fragment"] {
+		whole, _ = a.Add(fragment)
+	}
+	expect(whole, Guard{}, sample[2])
+	if kind := KindOf(stored["abort"][0]); kind != KindAbort {
+		t.Errorf("an abort has kind %d", kind)
 	}
 }
 

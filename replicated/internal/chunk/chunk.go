@@ -3,6 +3,8 @@
 // A proposer's session is a stream of proposals, cut into numbered chunks that each fit one packet. A chunk is the
 // session's ID (8 bytes, big-endian), uvarints of Since and Number, and then pieces: a uvarint of length<<1|more,
 // and that many bytes. A proposal is one piece, or several of which all but the last have more set.
+//
+// The format's version is in the subject that chunks are sent on.
 package chunk
 
 import (

@@ -4,14 +4,15 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/rmp/rmp/internal/ringtest"
 	"github.com/rmp/rmp/replicated/internal/control"
 )
 
-// Two proposals, "ab" and "cdefgh", of session 7.
-const (
-	first  = "\x00\x00\x00\x00\x00\x00\x00\x07\x00\x01\x04ab\x05cd"
-	second = "\x00\x00\x00\x00\x00\x00\x00\x07\x00\x02\x08efgh"
-)
+// golden is two proposals, "ab" and "cdefgh", of session 7.
+func golden(t testing.TB) (first, second string) {
+	stored := ringtest.Golden(t, "testdata/v1.golden")["chunk"]
+	return string(stored[0]), string(stored[1])
+}
 
 type feeder struct {
 	Sessions
@@ -35,6 +36,7 @@ func (f *feeder) want(t *testing.T, chunk string, want Verdict, proposals ...str
 }
 
 func TestGoldenBytes(t *testing.T) {
+	first, second := golden(t)
 	b, _, _ := Add(Begin(nil, Header{Session: 7, Number: 1}), []byte("ab"), 20)
 	b, rest, done := Add(b, []byte("cdefgh"), 20)
 	next, _, finished := Add(Begin(nil, Header{Session: 7, Number: 2}), rest, 20)
@@ -44,6 +46,7 @@ func TestGoldenBytes(t *testing.T) {
 }
 
 func TestEachIsAppliedOnceAcrossASnapshot(t *testing.T) {
+	first, second := golden(t)
 	var f feeder
 	f.want(t, second, Early)
 	f.want(t, first, Applied, "ab")
@@ -56,6 +59,7 @@ func TestEachIsAppliedOnceAcrossASnapshot(t *testing.T) {
 }
 
 func TestProposalThatLostItsStartIsNotApplied(t *testing.T) {
+	first, second := golden(t)
 	var f feeder
 	f.want(t, first, Applied, "ab")
 	f.DropPartials(func(uint64) bool { return false })
@@ -63,6 +67,7 @@ func TestProposalThatLostItsStartIsNotApplied(t *testing.T) {
 }
 
 func TestForgottenSessionIsRefused(t *testing.T) {
+	first, _ := golden(t)
 	var f feeder
 	f.want(t, first, Applied, "ab")
 	for id := range uint64(MaxSessions) {
@@ -75,6 +80,7 @@ func TestForgottenSessionIsRefused(t *testing.T) {
 }
 
 func FuzzChunk(f *testing.F) {
+	first, second := golden(f)
 	f.Add([]byte(first))
 	f.Add([]byte(second))
 	f.Fuzz(func(t *testing.T, b []byte) {
