@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/rmp/rmp/core"
+	"github.com/rmp/rmp/internal/wait"
 )
 
 // Group is this process's membership of one group. A process may have many. Its methods
@@ -64,10 +65,7 @@ func foundedBesideSealedGroup(ctx context.Context, ring *core.Ring, listened tim
 		return false
 	}
 	// A founder listens for one heartbeat, so a late one from the others is still to come.
-	select {
-	case <-time.After(listened / 4):
-	case <-ctx.Done():
-	}
+	_ = wait.Pause(ctx, listened/4)
 	return alone() && ring.Stats().WrongKey > 0
 }
 

@@ -84,7 +84,7 @@ func (g *Group) lock(ctx context.Context, number int, wait bool) (lock *Lock, er
 		}
 	}()
 	if number < 1 || number > MaxLock {
-		return nil, fmt.Errorf("locks are numbered from 1 to %d", MaxLock)
+		return nil, fmt.Errorf("%w: locks are numbered from 1 to %d", core.ErrInvalid, MaxLock)
 	}
 	turn := g.turns.of(number)
 	if err := g.takeTurn(ctx, turn, wait); err != nil {

@@ -72,7 +72,7 @@ func TestTryLock(t *testing.T) {
 		}
 		for _, number := range []int{0, 256} {
 			_, err = groups[0].TryLock(t.Context(), number)
-			rt.WantError(t, err, "1 to 255")
+			rt.WantError(t, err, core.ErrInvalid, "1 to 255")
 		}
 	})
 }

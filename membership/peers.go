@@ -15,6 +15,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/rmp/rmp/core"
+	"github.com/rmp/rmp/internal/wait"
 )
 
 const (
@@ -133,10 +134,8 @@ func (p *peerNames) refresh(ctx context.Context, port *core.Port) {
 		pause = firstLookupInterval
 	}
 	for failing := false; ; pause = min(max(2*pause, firstLookupInterval), maxLookupInterval) {
-		select {
-		case <-ctx.Done():
+		if wait.Pause(ctx, pause) != nil {
 			return
-		case <-time.After(pause):
 		}
 		err := errors.Join(port.SetPeers(p.resolve(ctx)), p.failures())
 		if err != nil && !failing && ctx.Err() == nil {

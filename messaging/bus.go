@@ -3,6 +3,7 @@ package messaging
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"sync"
 	"sync/atomic"
@@ -83,6 +84,9 @@ func (b *Bus) PublishMessage(ctx context.Context, m Message) error {
 // tells of a message that came too late: its sender knows by not receiving it.
 // It needs MajorityResilient or above, and no Handler.
 func (b *Bus) PublishFenced(ctx context.Context, lock *membership.Lock, m Message) error {
+	if lock == nil || lock.Number() == 0 {
+		return rejected(invalid(errors.New("a fenced message needs a lock that was granted")))
+	}
 	if m.Handler != 0 || !m.QoS.AtLeast(core.MajorityResilient) {
 		return rejected(invalid(fmt.Errorf("a fenced message needs %v QoS or above, and no handler", core.MajorityResilient)))
 	}

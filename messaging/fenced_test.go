@@ -6,6 +6,7 @@ import (
 
 	"github.com/rmp/rmp/core"
 	"github.com/rmp/rmp/internal/grouptest"
+	"github.com/rmp/rmp/membership"
 	"github.com/rmp/rmp/messaging"
 )
 
@@ -41,5 +42,8 @@ func TestFencedMessagesNeedTheirGrant(t *testing.T) {
 			}
 		}
 		f.wantError(bus.PublishFenced(ctx, next, messaging.Message{Subject: "weak", QoS: core.SourceOrdered}), messaging.ErrInvalid)
+		for _, none := range []*membership.Lock{nil, {}} {
+			f.wantError(bus.PublishFenced(ctx, none, messaging.Message{Subject: "unfenced"}), messaging.ErrRejected, messaging.ErrInvalid)
+		}
 	})
 }

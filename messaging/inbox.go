@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/rmp/rmp/internal/wait"
+	"github.com/rmp/rmp/membership"
 	"github.com/rmp/rmp/messaging/internal/frame"
 	"github.com/rmp/rmp/messaging/internal/subject"
 )
@@ -59,6 +60,23 @@ func (in *inbox) announce(ev *Event) {
 	in.history.keep(ev)
 	for _, s := range in.subscriptions {
 		in.push(s, ev)
+	}
+}
+
+// announceUnreadable tells of a packet that this version cannot read, so that whatever it held is not lost silently.
+//
+// A state machine is not told. Every replica passes over the same packet, as a replay of the log does. If they took it
+// for a gap, each would wait for ever to copy the state from one that had not missed it.
+func (in *inbox) announceUnreadable(view *membership.View) {
+	in.stats.Malformed++
+	in.stats.Gaps++
+	for _, ev := range []*Event{{Kind: EventGap, View: view}, &in.view} {
+		in.history.keep(ev)
+		for _, s := range in.subscriptions {
+			if !s.followsArchive() {
+				in.push(s, ev)
+			}
+		}
 	}
 }
 

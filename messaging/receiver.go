@@ -48,10 +48,7 @@ func (r *receiver) handle(ev *core.Event) {
 	case core.EventPacket:
 		defer r.census.follow(ev)
 		if r.unpack(ev) != nil {
-			// Perhaps a later version sent it. Whatever it held is lost, and not silently.
-			in.stats.Malformed++
-			in.announce(&Event{Kind: EventGap, View: ev.View})
-			in.announce(&in.view)
+			in.announceUnreadable(ev.View)
 		}
 	case core.EventView:
 		for id := range r.assemblers {

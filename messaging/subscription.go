@@ -112,6 +112,10 @@ func (s *Subscription) wantsSender(sender *membership.Member) bool {
 	return len(s.senders) == 0 || slices.Contains(s.senders, sender.Name)
 }
 
+func (s *Subscription) followsArchive() bool {
+	return slices.ContainsFunc(s.patterns, func(pattern string) bool { return archived([]byte(pattern)) })
+}
+
 func (s *Subscription) full() bool { return s.err == nil && s.queue.cost >= s.buffer }
 
 var (
@@ -183,10 +187,7 @@ func (s *Subscription) refill(ctx context.Context) error {
 		if err := s.popBatch(); err != nil || s.batch != nil {
 			return err
 		}
-		select {
-		case <-s.ready:
-		case <-ctx.Done():
-		}
+		s.ready.Wait(ctx)
 	}
 	return ctx.Err()
 }

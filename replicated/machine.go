@@ -13,6 +13,7 @@ import (
 	"github.com/rmp/rmp/internal/archive"
 	"github.com/rmp/rmp/internal/backstage"
 	"github.com/rmp/rmp/internal/link"
+	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/membership"
 	"github.com/rmp/rmp/messaging"
 	"github.com/rmp/rmp/replicated/internal/chunk"
@@ -61,7 +62,7 @@ type Machine struct {
 	peers    peers
 	saver    saver
 	donors   atomic.Int32
-	wake     chan struct{} // for the sender
+	wake     wait.Signal // for the sender
 
 	ready    chan struct{} // closed when it first has the current state
 	current  atomic.Bool
@@ -103,6 +104,8 @@ func newMachine(bus *messaging.Bus, name string, machine StateMachine, cfg Confi
 	cfg.CheckInterval = cmp.Or(cfg.CheckInterval, time.Minute)
 	cfg.SnapshotBytes = cmp.Or(cfg.SnapshotBytes, 32<<20)
 	switch {
+	case bus == nil:
+		return nil, fmt.Errorf("%w: the bus is nil", ErrInvalid)
 	case machine == nil:
 		return nil, fmt.Errorf("%w: the state machine is nil", ErrInvalid)
 	case len(name) > MaxName:
@@ -119,7 +122,7 @@ func newMachine(bus *messaging.Bus, name string, machine StateMachine, cfg Confi
 	m := &Machine{
 		name: name, cfg: cfg, bus: bus, self: bus.Group().Self(), archive: archive.Of(bus),
 		chunkSubject: archive.Prefix + "v1." + name, noticeSubject: messaging.ReservedPrefix + "machine.v1." + name,
-		wake: make(chan struct{}, 1), ready: make(chan struct{}), released: make(chan struct{}),
+		wake: wait.NewSignal(), ready: make(chan struct{}), released: make(chan struct{}),
 	}
 	m.cfg.Kind = fmt.Sprintf("%+q", cfg.Kind) // for errors, and as protobuf wants valid text
 	m.log = cmp.Or(m.archive.Logger(), hclog.NewNullLogger()).With("machine", name)

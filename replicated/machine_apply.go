@@ -10,7 +10,6 @@ import (
 
 	"github.com/rmp/rmp/core"
 	"github.com/rmp/rmp/internal/archive"
-	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/membership"
 	"github.com/rmp/rmp/messaging"
 	"github.com/rmp/rmp/replicated/internal/chunk"
@@ -106,7 +105,7 @@ func (m *Machine) becomeCurrent() {
 	m.sayHere()
 	m.proposer.resume()
 	m.current.Store(true)
-	wait.Nudge(m.wake)
+	m.wake.Raise()
 	select {
 	case <-m.ready:
 	default:
@@ -231,6 +230,6 @@ func (m *Machine) finishBatch() {
 		work = m.notices.passBarrier(token) || work
 	}
 	if r.barriers = r.barriers[:0]; work {
-		wait.Nudge(m.wake)
+		m.wake.Raise()
 	}
 }

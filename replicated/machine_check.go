@@ -46,9 +46,19 @@ type check struct {
 
 // Verify has every working replica digest its snapshot at one point in the order, and compares them. The error
 // matches [ErrMismatch] or [ErrDiverged] if they differ, and names the members. Replicas also do this by themselves:
-// see [Config.CheckInterval]. One that is outvoted by a majority of the members stops.
+// see [Config.CheckInterval]. One that is outvoted by a majority of the members stops. Concurrent calls take turns.
 func (m *Machine) Verify(ctx context.Context) (Digest, error) {
+	select {
+	case m.peers.verifying <- struct{}{}:
+		defer func() { <-m.peers.verifying }()
+	case <-ctx.Done():
+		return Digest{}, m.explain(ctx.Err())
+	}
 	for {
+		// The barrier keeps checks from piling up while there is no majority.
+		if err := m.Barrier(ctx); err != nil {
+			return Digest{}, err
+		}
 		if d, err := m.verifyOnce(ctx); !errors.Is(err, errGap) {
 			return d, err
 		}
@@ -59,6 +69,7 @@ func (m *Machine) verifyOnce(ctx context.Context) (Digest, error) {
 	p, token := &m.peers, rand.Uint64()|1
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.awaited = token
 	m.tell(&control.Notice{Type: control.Notice_TYPE_CHECK, Token: token})
 	var grace <-chan time.Time
 	for resets, strangers := p.resets, true; ; {
@@ -70,7 +81,7 @@ func (m *Machine) verifyOnce(ctx context.Context) (Digest, error) {
 			return m.judge(p.checks[i])
 		case ctx.Err() != nil:
 			return Digest{}, m.explain(ctx.Err())
-		case resets != p.resets || i < 0 && grace != nil:
+		case resets != p.resets || i < 0 && p.awaited != token: // later checks have pushed it out
 			return Digest{}, errGap
 		case i >= 0 && grace == nil:
 			grace = time.After(strangerGrace)
@@ -125,6 +136,9 @@ func (m *Machine) beginCheck(ev *spool.Event, n *control.Notice) {
 	c := &check{position: ev.Position, token: n.Token, entries: m.replica.entries, view: ev.View, sums: map[membership.MemberID]string{}}
 	var busy bool
 	p.change(func() {
+		if c.token == p.awaited {
+			p.awaited = 0
+		}
 		p.lastCheckAt, p.checked = time.Now(), c.entries
 		p.checks = append(p.checks[max(len(p.checks)+1-maxChecks, 0):], c)
 		if busy = p.hashing == maxHashing; busy {
@@ -207,8 +221,7 @@ func (m *Machine) keepChecking() {
 		p.mu.Lock()
 		due := stats.Applied != p.checked && p.hashing == 0 && time.Since(p.lastCheckAt) >= max(m.cfg.CheckInterval, checkShare*p.hashTime)
 		p.mu.Unlock()
-		// The barrier keeps checks from piling up while there is no majority.
-		if m.cfg.CheckInterval > 0 && due && m.Barrier(m.life) == nil {
+		if m.cfg.CheckInterval > 0 && due && m.Barrier(m.life) == nil { // a barrier, as in Verify
 			m.tell(&control.Notice{Type: control.Notice_TYPE_CHECK})
 		}
 	}

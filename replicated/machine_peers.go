@@ -52,12 +52,15 @@ func (m *Machine) Stats() MachineStats {
 
 // peers is what a replica knows of the others. None of it is replicated state.
 type peers struct {
+	verifying chan struct{} // held for a call of Verify
+
 	mu          sync.Mutex
 	changed     chan struct{} // closed at each change
 	view        *membership.View
 	running     map[membership.MemberID]peer
 	after       uint64 // this replica answers the checks after this position
 	checks      []*check
+	awaited     uint64 // the token of Verify's check, until that has begun
 	lastCheckAt time.Time
 	checked     uint64 // entries that it covered
 	hashing     int
@@ -72,7 +75,7 @@ type peer struct {
 }
 
 func (p *peers) init() {
-	p.lastCheckAt = time.Now()
+	p.verifying, p.lastCheckAt = make(chan struct{}, 1), time.Now()
 	p.changed, p.running = make(chan struct{}), map[membership.MemberID]peer{}
 }
 

@@ -7,7 +7,6 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/replicated/internal/chunk"
 )
 
@@ -48,7 +47,7 @@ func (m *Machine) Propose(ctx context.Context, data []byte) ([]byte, error) {
 func (m *Machine) proposeOnce(ctx context.Context, data []byte) (out outcome) {
 	p := m.proposer.pool.Get().(*proposal)
 	if m.proposer.enqueue(p, data) {
-		wait.Nudge(m.wake)
+		m.wake.Raise()
 	}
 	if done := ctx.Done(); done == nil {
 		out = <-p.settled // much cheaper than a select

@@ -2,17 +2,18 @@ package replicated
 
 import (
 	"context"
-	"math/rand/v2"
-	"sync"
-
-	"github.com/rmp/rmp/internal/wait"
-	"github.com/rmp/rmp/replicated/internal/control"
+	"fmt"
 )
+
+var errNilRead = fmt.Errorf("%w: the function that reads is nil", ErrInvalid)
 
 // Read calls read once this replica has every change that any member acknowledged before the call. Nothing is
 // applied while read runs, so it can look at the StateMachine, and should be quick. Several reads can run at once;
 // none may call the Machine.
 func (m *Machine) Read(ctx context.Context, read func()) error {
+	if read == nil {
+		return errNilRead
+	}
 	for {
 		if err := m.Barrier(ctx); err != nil {
 			return err
@@ -27,6 +28,9 @@ func (m *Machine) Read(ctx context.Context, read func()) error {
 // ReadLocal is Read of this replica as it is, which is fast and needs no majority, but may be stale. It sees this
 // member's own acknowledged proposals. While the state is being replaced, it fails with [ErrNoState].
 func (m *Machine) ReadLocal(read func()) error {
+	if read == nil {
+		return errNilRead
+	}
 	if m.life.Err() != nil {
 		return m.Err()
 	}
@@ -53,7 +57,7 @@ func (m *Machine) Barrier(ctx context.Context) error {
 	}
 	passed, first := m.notices.joinBarrier()
 	if first {
-		wait.Nudge(m.wake)
+		m.wake.Raise()
 	}
 	select {
 	case <-passed:
@@ -63,71 +67,4 @@ func (m *Machine) Barrier(ctx context.Context) error {
 	case <-m.life.Done():
 		return m.Err()
 	}
-}
-
-// barrier is a notice that readers wait to see in the order. Only those who came before it was sent may share it.
-type barrier struct {
-	token  uint64
-	passed chan struct{}
-}
-
-// noticeQueue is what the sender has to say besides proposals.
-type noticeQueue struct {
-	mu            sync.Mutex
-	queued        []*control.Notice
-	here          *control.Notice // of these, only the latest matters
-	next, sent    *barrier
-	sentLastRound *barrier
-}
-
-func (q *noticeQueue) joinBarrier() (passed <-chan struct{}, first bool) {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	if q.next == nil {
-		q.next, first = &barrier{token: rand.Uint64(), passed: make(chan struct{})}, q.sent == nil
-	}
-	return q.next.passed, first
-}
-
-// passBarrier releases a barrier's readers, and reports that others are waiting to send theirs.
-func (q *noticeQueue) passBarrier(token uint64) (more bool) {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	if q.sent == nil || q.sent.token != token {
-		return false
-	}
-	close(q.sent.passed)
-	q.sent = nil
-	return q.next != nil
-}
-
-func (q *noticeQueue) add(n *control.Notice) {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	if n.Type == control.Notice_TYPE_HERE {
-		q.here = n
-	} else {
-		q.queued = append(q.queued, n)
-	}
-}
-
-// take returns what there is to send.
-func (q *noticeQueue) take(round sendRound) (notices []*control.Notice) {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	if q.here != nil {
-		notices = append(notices, q.here)
-	}
-	notices, q.here, q.queued = append(notices, q.queued...), nil, nil
-	due := q.sent != nil && (round == afterRecovery || round == onTimer && q.sent == q.sentLastRound)
-	if q.sent == nil && q.next != nil {
-		q.sent, q.next, due = q.next, nil, true
-	}
-	if due {
-		notices = append(notices, &control.Notice{Type: control.Notice_TYPE_BARRIER, Token: q.sent.token})
-	}
-	if round == onTimer {
-		q.sentLastRound = q.sent
-	}
-	return notices
 }

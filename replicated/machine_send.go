@@ -7,7 +7,6 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/replicated/internal/control"
 )
 
@@ -63,7 +62,7 @@ func (m *Machine) send() {
 // tell has the sender publish a notice.
 func (m *Machine) tell(n *control.Notice) {
 	m.notices.add(n)
-	wait.Nudge(m.wake)
+	m.wake.Raise()
 }
 
 func (m *Machine) publishNotice(ctx context.Context, n *control.Notice) error {

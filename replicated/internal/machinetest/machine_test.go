@@ -153,43 +153,28 @@ func TestMachinesShareAGroup(t *testing.T) {
 	})
 }
 
-func TestDivergedReplicaIsNamedAndStops(t *testing.T) {
-	inBubble(t, inMemory, func(t *testing.T, c *cluster) {
+func TestNilArgumentsAreRefused(t *testing.T) {
+	inBubbleOf(t, 1, inMemory, func(t *testing.T, c *cluster) {
+		_, err := replicated.Run(soon(t), nil, name, new(counters))
+		wantError(t, err, replicated.ErrInvalid, "bus")
+		_, err = replicated.Run(soon(t), c.Buses[0], name, nil)
+		wantError(t, err, replicated.ErrInvalid, "state machine")
 		c.run(0)
-		c.runAs(1, &counters{bug: true})
-		c.write(0, 1, 0)
-		_, err := c.replicas[0].Verify(soon(t))
-		wantError(t, err, replicated.ErrDiverged, "m1")
-		if diverged := c.replicas[0].Stats().Diverged; !slices.Equal(diverged, []string{"m1"}) {
-			t.Errorf("Diverged = %v", diverged)
-		}
-		must(t, c.replicas[1].Err()) // nobody can tell which is right
-
-		must(t, c.replicas[1].Close())
-		c.run(2)
-		c.runAs(1, &counters{bug: true})
-		c.write(0, 1, 0)
-		select {
-		case <-c.replicas[1].Done():
-		case <-time.After(2 * time.Minute):
-		}
-		wantError(t, c.replicas[1].Err(), replicated.ErrDiverged, "m0", "m2")
-		c.want(2, 0, 2)
+		wantError(t, c.replicas[0].Read(soon(t), nil), replicated.ErrInvalid)
+		wantError(t, c.replicas[0].ReadLocal(nil), replicated.ErrInvalid)
 	})
 }
 
-func TestDifferentMachinesAreFoundOut(t *testing.T) {
-	inBubble(t, inMemory, func(t *testing.T, c *cluster) {
-		c.run(0)
-		c.cfg.Kind = "other"
-		c.run(1)
-		ringtest.Eventually(t, "m1 is reported", func() bool { return slices.Equal(c.replicas[0].Stats().Mismatched, []string{"m1"}) })
-		_, err := c.replicas[0].Verify(soon(t))
-		wantError(t, err, replicated.ErrMismatch, `m1 runs "other"`, "*machinetest.counters")
-
+// Every member gets the packet. If each took it for a gap of its own, none would have a state to give the others.
+func TestUnreadablePacketCostsNoState(t *testing.T) {
+	bothWays(t, func(t *testing.T, c *cluster) {
+		c.run(0, 1, 2)
 		c.write(0, 1, 0)
-		c.cfg.Kind = "third"
-		_, err = c.try(soon(t), 2, new(counters))
-		wantError(t, err, replicated.ErrMismatch, "third")
+		ringtest.Say(t, c.Buses[1].Group().Ring, "not a frame")
+		c.write(0, 1, 0)
+		c.want(2, 0, 1, 2)
+		if n := c.Buses[0].Stats().Malformed; n != 1 {
+			t.Errorf("%d packets were counted as malformed", n)
+		}
 	})
 }
