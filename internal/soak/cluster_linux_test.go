@@ -17,6 +17,8 @@ import (
 	"github.com/rmp/rmp/core"
 	"github.com/rmp/rmp/internal/cmdtest"
 	"github.com/rmp/rmp/internal/netns"
+	"github.com/rmp/rmp/internal/ringtest"
+	"github.com/rmp/rmp/internal/wait"
 )
 
 const (
@@ -47,7 +49,7 @@ type cluster struct {
 	audit    *audit
 	totals   map[string]int
 	failures int
-	changed  chan struct{}
+	changed  wait.Signal
 }
 
 // node is a host, and the latest process on it.
@@ -64,7 +66,7 @@ type node struct {
 }
 
 func newCluster(t *testing.T, members int, measureEvery time.Duration) *cluster {
-	c := &cluster{t: t, lan: cmdtest.NewLAN(t, members+clients+1), totals: map[string]int{}, changed: make(chan struct{}, 1)}
+	c := &cluster{t: t, lan: cmdtest.NewLAN(t, members+clients+1), totals: map[string]int{}, changed: wait.NewSignal()}
 	c.audit = newAudit(c.failf)
 	c.audit.bridgesLost = true
 	artifacts, dir := t.ArtifactDir(), t.TempDir()
@@ -93,9 +95,7 @@ func newCluster(t *testing.T, members int, measureEvery time.Duration) *cluster 
 
 func (c *cluster) must(err error) {
 	c.t.Helper()
-	if err != nil {
-		c.t.Fatal(err)
-	}
+	ringtest.Must(c.t, err)
 }
 
 // failf runs under the lock.
@@ -207,10 +207,7 @@ func (n *node) Write(data []byte) (int, error) {
 		c.totals[strings.TrimSpace(fmt.Sprint(r.Kind, " ", r.Outcome))]++
 		c.audit.add(n.part, r)
 	}
-	select {
-	case c.changed <- struct{}{}:
-	default:
-	}
+	c.changed.Raise()
 	return len(data), nil
 }
 

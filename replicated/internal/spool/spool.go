@@ -12,6 +12,7 @@ import (
 
 	"github.com/rmp/rmp/core"
 	"github.com/rmp/rmp/internal/archive"
+	"github.com/rmp/rmp/internal/wait"
 )
 
 const (
@@ -39,7 +40,7 @@ type block struct {
 // Spool is a queue for one writer and one reader.
 type Spool struct {
 	dir  string
-	room chan struct{}
+	room wait.Signal
 
 	mu       sync.Mutex
 	blocks   []block
@@ -55,7 +56,7 @@ type Spool struct {
 }
 
 // New puts its file, if it comes to need one, in dir, or else in the system's directory for such files.
-func New(dir string) *Spool { return &Spool{dir: dir, room: make(chan struct{}, 1)} }
+func New(dir string) *Spool { return &Spool{dir: dir, room: wait.NewSignal()} }
 
 // Push copies an event, and then waits for room for the next, or until ctx ends. If there can be no file, or that is
 // at its limit, there is room only when the reader has made some.
@@ -77,10 +78,7 @@ func (s *Spool) Push(ctx context.Context, ev *Event) {
 	}
 	for (s.memory > memoryLimit || s.allowance < 0 && len(s.blocks) > 0) && ctx.Err() == nil {
 		s.mu.Unlock()
-		select {
-		case <-s.room:
-		case <-ctx.Done():
-		}
+		s.room.Wait(ctx)
 		s.mu.Lock()
 	}
 }
@@ -148,10 +146,7 @@ func (s *Spool) take() (b block, file *os.File, left int64) {
 	}
 	s.reading, s.allowance = true, s.allowance+b.size/2
 	s.memory, s.queued = s.memory-len(b.bytes), s.queued-int64(b.size)
-	select {
-	case s.room <- struct{}{}:
-	default:
-	}
+	s.room.Raise()
 	return b, s.file, s.queued
 }
 
