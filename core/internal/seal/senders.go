@@ -38,7 +38,8 @@ func (s *sender) accept(stream uint8, counter uint32, known bool) bool {
 // senderTable holds up to limit senders. When full it forgets an idle one, found by the
 // clock algorithm. Refusing the newcomer instead would lock out a restarted member.
 type senderTable struct {
-	limit int
+	limit  int
+	recent atomic.Pointer[sender] // datagrams come in runs
 
 	mu    sync.RWMutex
 	byID  map[incarnation]*sender
@@ -47,9 +48,15 @@ type senderTable struct {
 }
 
 func (t *senderTable) find(id incarnation) (*sender, bool) {
+	if s := t.recent.Load(); s != nil && s.id == id {
+		return s, true
+	}
 	t.mu.RLock()
+	defer t.mu.RUnlock()
 	s, ok := t.byID[id]
-	t.mu.RUnlock()
+	if ok {
+		t.recent.Store(s)
+	}
 	return s, ok
 }
 
@@ -72,6 +79,7 @@ func (t *senderTable) admit(s *sender) *sender {
 		t.hand = (t.hand + 1) % t.limit
 	}
 	delete(t.byID, t.clock[t.hand].id)
+	t.recent.CompareAndSwap(t.clock[t.hand], nil)
 	t.clock[t.hand] = s
 	t.hand = (t.hand + 1) % t.limit
 	return s
