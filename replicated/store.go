@@ -99,6 +99,14 @@ func (s *Store) Stats(ctx context.Context) (StoreStats, error) {
 	}, err
 }
 
+// ReplicaStats describes this member's replica, and its view of the others'. A client has none.
+func (s *Store) ReplicaStats() (stats MachineStats, ok bool) {
+	if r, ok := s.backend.(*storeReplica); ok {
+		return r.machine.Stats(), true
+	}
+	return MachineStats{}, false
+}
+
 // ask sends a query until it is answered.
 func (s *storeHandle) ask(ctx context.Context, q *kvquery.Query) (*kvquery.Answer, error) {
 	var trouble error

@@ -77,6 +77,11 @@ func (c memberCollector) Collect(out chan<- prometheus.Metric) {
 }
 
 func collectStore(m metricWriter, store *replicated.Store) {
+	if replica, ok := store.ReplicaStats(); ok {
+		for fault, members := range map[string][]string{"missing": replica.Missing, "mismatched": replica.Mismatched, "diverged": replica.Diverged} {
+			m.gauge("store_faulty_replicas", "Members whose replica of the store is not in order.", float64(len(members)), "fault", fault)
+		}
+	}
 	ctx, cancel := context.WithTimeout(context.Background(), storePatience)
 	defer cancel()
 	stats, err := store.Stats(ctx)

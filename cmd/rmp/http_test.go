@@ -83,4 +83,5 @@ func TestAReadyNodeServesTheStore(t *testing.T) {
 	awaitPage(t, address+"/readyz", 200, "ok")
 	cmdtest.Start(t, g.Client("kv put", "key", "value")...).Wait(0)
 	expectInManual(t, awaitPage(t, address+"/metrics", 200, `rmp_store_objects{group="`+g.Name+`"} 1`))
+	awaitPage(t, address+"/metrics", 200, `rmp_store_faulty_replicas{fault="diverged",group="`+g.Name+`"} 0`)
 }
