@@ -33,7 +33,6 @@ func TestMinorityWaitsOutAPartition(t *testing.T) {
 }
 
 func TestOneDirectionOfALinkFails(t *testing.T) {
-	t.Parallel()
 	c := found(t, cmdtest.NewLAN(t, 3), 3, steadyLoad)
 	must(t, c.lan.Block(c.lan.Hosts[0].Addr, c.lan.Hosts[1].Addr))
 	bystander := c.members[2:]
@@ -48,7 +47,6 @@ func TestOneDirectionOfALinkFails(t *testing.T) {
 func (l load) linesIn(d time.Duration) int { return l.lines * int(d/l.tick) }
 
 func TestMulticastStopsAndResumes(t *testing.T) {
-	t.Parallel()
 	c := found(t, cmdtest.NewLAN(t, 3), 3, steadyLoad)
 	for _, blocked := range []bool{true, false} {
 		must(t, c.lan.BlockMulticast(blocked))
