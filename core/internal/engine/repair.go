@@ -231,7 +231,9 @@ func (e *Engine) requestPacket(p *packet) {
 	p.asks++
 	e.wakeAt(p.askAt)
 	if to != nil {
-		e.stats.SegmentsMissed += uint64(e.missingBytes(p) / max(p.stride, e.stride()))
+		if e.active() || e.cfg.Listener { // anyone else is catching up on what it was never sent
+			e.stats.SegmentsMissed += uint64(e.missingBytes(p) / max(p.stride, e.stride()))
+		}
 		e.repair.requests = append(e.repair.requests, gapRequest{to, wire.Gap{Boot: p.id.boot, Seq: p.id.seq, Segments: p.missing}})
 	}
 }
