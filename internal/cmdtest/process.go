@@ -60,7 +60,7 @@ func (c Command) Start(t testing.TB) *Process {
 	inherited := slices.DeleteFunc(os.Environ(), func(v string) bool {
 		return strings.HasPrefix(v, "RMP_") && !strings.HasPrefix(v, "RMP_NETNS=")
 	})
-	p.cmd.Env = slices.Concat(inherited, []string{"GORACE=atexit_sleep_ms=0 halt_on_error=1"}, c.Env)
+	p.cmd.Env = slices.Concat(inherited, []string{"GORACE=atexit_sleep_ms=0 halt_on_error=1 " + os.Getenv("GORACE")}, c.Env)
 	p.cmd.Stdin, p.cmd.Stdout, p.cmd.Stderr = c.Stdin, c.Stdout, c.Stderr
 	if c.Stderr == nil {
 		p.cmd.Stderr = &p.Stderr
