@@ -41,16 +41,24 @@ type process struct {
 	refused       bool // nothing listened at its address
 
 	pings, pingsBeforeAnswer int
-	roundsHeard, lastHeard   int
-	answersOfSize            map[int]int
-	multicastAddr            netip.AddrPort // that it is set up to use
-	// served counts the rounds in which this doctor has answered it.
-	served int
+	// The rounds in which it was heard, it answered, and this doctor answered it.
+	heard, answered, served rounds
+	answersOfSize           map[int]int
+	multicastAddr           netip.AddrPort // that it is set up to use
 	// bypasses counts its answers that say it reaches others by unicast.
 	bypasses int
 }
 
-func (p *process) found() bool { return p.roundsHeard > 0 }
+// rounds counts the rounds in which something happened. What a busy host sends late and all at once is one.
+type rounds struct{ count, last int }
+
+func (r *rounds) note(round int) {
+	if r.count == 0 || r.last != round {
+		r.count, r.last = r.count+1, round
+	}
+}
+
+func (p *process) found() bool { return p.heard.count > 0 }
 
 // refusal is the packets from one host that could not be opened.
 type refusal struct {
@@ -121,9 +129,9 @@ func (e *exam) over() bool {
 	waiting, needed := e.found() < e.opts.Wait, false
 	for _, p := range e.processes {
 		waiting = waiting || p.given && !p.found() && !e.explained(p.Addr.Addr())
-		needed = needed || p.Role == "doctor" && p.served < enough+enough/2
+		needed = needed || p.Role == "doctor" && p.served.count < enough+enough/2 || p.Answered > 0 && p.answered.count <= enough
 	}
-	// A doctor on a busier host gets through its rounds later, and needs answers until then.
+	// A doctor on a busier host gets through its rounds later, and needs answers until then. Its own come late too.
 	if needed {
 		duration *= 3
 	}

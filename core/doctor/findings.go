@@ -40,7 +40,7 @@ func (e *exam) report() *Report {
 		r.Processes = append(r.Processes, p.Process)
 		if p.Answered == 0 {
 			e.judgeSilence(d, p)
-		} else if p.Answered >= enough {
+		} else if p.answered.count >= enough {
 			e.judgeMulticast(d, p)
 			e.judgePath(d, p)
 		}
@@ -97,7 +97,7 @@ func (e *exam) judgeRefusals(d *diagnosis) {
 
 func (e *exam) judgeSilence(d *diagnosis, p *process) {
 	// A process that was heard only briefly may just have stopped.
-	expected := p.given || p.listed || p.roundsHeard >= enough
+	expected := p.given || p.listed || p.heard.count >= enough
 	if !expected || p.pings < enough || e.explained(p.Addr.Addr()) {
 		return
 	}
@@ -108,7 +108,7 @@ func (e *exam) judgeSilence(d *diagnosis, p *process) {
 	case route.name != e.link.name && route.name != "" && route.prefix.Addr() != p.Addr.Addr():
 		d.add(FaultInterface, p.Addr, fmt.Sprintf("No answer from %s. The route there is by %v, and this process is bound to %v.", whom, route, e.link),
 			fmt.Sprintf("Use --bind %s on this host.", route.name))
-	case p.roundsHeard >= enough:
+	case p.heard.count >= enough:
 		d.add(FaultUnicast, p.Addr, "Packets from "+whom+" arrive, but unicast pings draw no answer.",
 			"Allow UDP both ways between the hosts; fix the port with --bind ADDR:PORT. In a key rotation, give every host the new key first.")
 	case p.refused:
@@ -153,7 +153,7 @@ const buffersFix = "On Linux: sysctl -w net.core.rmem_max=%[1]d net.core.wmem_ma
 
 func (e *exam) judgePath(d *diagnosis, p *process) {
 	switch full := e.ladder[0].size; {
-	case len(p.answersOfSize) == 0 && p.Answered > enough:
+	case len(p.answersOfSize) == 0 && p.answered.count > enough:
 		d.add(FaultUnicast, p.Addr, "A firewall lets only some ports reach "+whom+". Clients would fail, and datagram size cannot be tested.",
 			"Give each doctor the port that members will use, as --bind ADDR:PORT. Allow UDP to that port from any other, and back.")
 	case p.Datagram == full || p.answersOfSize[0] < enough:

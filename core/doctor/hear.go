@@ -55,9 +55,7 @@ func (e *exam) heard(from netip.AddrPort) *process {
 	if !p.found() && e.processes[from] != nil {
 		e.lastFound = e.round
 	}
-	if !p.found() || p.lastHeard != e.round {
-		p.roundsHeard, p.lastHeard = p.roundsHeard+1, e.round
-	}
+	p.heard.note(e.round)
 	return p
 }
 
@@ -89,7 +87,7 @@ func (e *exam) hearDoctor(on *socket, from netip.AddrPort, ping *wire.Ping, mult
 	if on == e.main && !multicast {
 		e.answer(from)
 		if from == source {
-			p.served++
+			p.served.note(e.round)
 		}
 	}
 }
@@ -112,6 +110,7 @@ func (e *exam) hearAnswer(on *socket, p *process, packet *wire.Packet) {
 			p.pingsBeforeAnswer = p.pings - 1
 		}
 		p.Answered++
+		p.answered.note(e.round)
 		p.Asked = max(p.pings-p.pingsBeforeAnswer, p.Answered)
 		if answer.Unicast > 0 && packet.Status.Role == wire.RoleMember {
 			p.bypasses++
