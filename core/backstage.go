@@ -26,5 +26,5 @@ func (b backstageRing) Journal() backstage.Journal {
 	if b.ring.storage.dir == nil {
 		return nil
 	}
-	return journal{b.ring}
+	return journal(b)
 }

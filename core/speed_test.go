@@ -3,12 +3,11 @@ package core_test
 import (
 	"context"
 	"fmt"
-	"runtime/debug"
-	"slices"
 	"testing"
 	"time"
 
 	"github.com/rmp/rmp/core"
+	"github.com/rmp/rmp/internal/ringtest"
 	rt "github.com/rmp/rmp/internal/ringtest"
 )
 
@@ -61,7 +60,7 @@ func roundTrip(t testing.TB, ring *core.Ring, size int) func() {
 }
 
 func skipUnderRace(t *testing.T) {
-	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+	if ringtest.Race() {
 		t.Skip("the race detector makes pools allocate")
 	}
 }

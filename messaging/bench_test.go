@@ -4,14 +4,13 @@ import (
 	"context"
 	"fmt"
 	"runtime"
-	"runtime/debug"
-	"slices"
 	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/rmp/rmp/internal/grouptest"
+	"github.com/rmp/rmp/internal/ringtest"
 	"github.com/rmp/rmp/messaging"
 )
 
@@ -148,7 +147,7 @@ func BenchmarkLatency(b *testing.B) {
 }
 
 func TestSteadyStateAllocatesNothingPerMessage(t *testing.T) {
-	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+	if ringtest.Race() {
 		t.Skip("the race detector makes sync.Pool drop its contents")
 	}
 	for _, w := range workloads {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"runtime/debug"
 	"slices"
 	"strings"
 	"testing"
@@ -29,10 +28,7 @@ var (
 )
 
 // raceDetector is on. It makes the largest tests ten times dearer, so they shrink.
-var raceDetector = func() bool {
-	info, ok := debug.ReadBuildInfo()
-	return ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
-}()
+var raceDetector = ringtest.Race()
 
 // A lab is a group in virtual time, with a server on each member that has been given a method.
 type lab struct {

@@ -23,7 +23,7 @@ func TestScenarios(t *testing.T) {
 				t.Fatal(err)
 			}
 			first, last := uint64(1), uint64(seedsPerScenario)
-			if testing.Short() || strings.Contains(string(text), "\nflood ") {
+			if few() || strings.Contains(string(text), "\nflood ") {
 				last = 2
 			}
 			if *oneSeed != 0 {

@@ -10,6 +10,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+
+	"github.com/rmp/rmp/internal/ringtest"
 )
 
 var (
@@ -20,10 +22,12 @@ var (
 	maxFailed = flag.Int64("failures", 5, "stop after this many failed seeds")
 )
 
-// seeds is few under -short: one goroutine runs a world, so the race detector gains nothing.
+// few is true under -short and under the race detector, which gains nothing: one goroutine runs a world.
+func few() bool { return testing.Short() || ringtest.Race() }
+
 func seeds() uint64 {
-	if testing.Short() {
-		return 10
+	if few() {
+		return min(*seedCount, 10)
 	}
 	return *seedCount
 }
