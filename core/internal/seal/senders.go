@@ -16,7 +16,7 @@ type sender struct {
 	active atomic.Bool // heard again since the table's hand last passed
 
 	mu      sync.Mutex
-	windows [streams]*window // made on first use: most senders use one stream
+	windows [streams]window
 }
 
 // accept reports whether an authentic packet's counter is new, and records it. Neither a
@@ -24,9 +24,6 @@ type sender struct {
 // senders does not crowd out the live ones.
 func (s *sender) accept(stream uint8, counter uint32, known bool) bool {
 	s.mu.Lock()
-	if s.windows[stream] == nil {
-		s.windows[stream] = new(window)
-	}
 	fresh := s.windows[stream].accept(counter)
 	s.mu.Unlock()
 	if fresh && known && !s.active.Load() {

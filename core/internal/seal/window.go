@@ -12,12 +12,15 @@ const (
 // moving on clears words and shifts nothing.
 type window struct {
 	newest uint32
-	seen   [windowWords]uint64
+	seen   []uint64 // grows to windowWords with the counter, as most senders are brief clients
 }
 
 // accept reports whether counter is recent and unseen, and marks it as seen.
 func (w *window) accept(counter uint32) bool {
 	word := counter / wordBits
+	if need := int(min(word+1, windowWords)); need > len(w.seen) {
+		w.seen = append(w.seen, make([]uint64, need-len(w.seen))...)
+	}
 	if counter > w.newest {
 		for i := range min(word-w.newest/wordBits, windowWords) {
 			w.seen[(word-i)%windowWords] = 0
