@@ -25,7 +25,7 @@ func (r *Ring) turn() {
 		r.port.log.add(n)
 	}
 	r.screenCandidates(out.Candidates)
-	r.store()
+	r.store(now)
 
 	// Waking comes before sending, so that the application runs during the system call.
 	r.followStatus()

@@ -2,6 +2,7 @@ package core
 
 import (
 	"sync"
+	"time"
 
 	"github.com/rmp/rmp/core/internal/disk"
 	"github.com/rmp/rmp/core/internal/engine"
@@ -12,6 +13,8 @@ const (
 	spareLog = 16 << 20
 	// trimEvery is how many bytes are written between attempts to trim.
 	trimEvery = 4 << 20
+	// nullPatience is how long Null ACKs wait to share a write. One of their own would hold up the next packet's.
+	nullPatience = 20 * time.Millisecond
 )
 
 // storage writes the engine's batches on a goroutine of its own, so that the ring never waits for the disk.
@@ -22,8 +25,9 @@ type storage struct {
 
 	// The ring's lock guards these.
 	write         func(*engine.Batch) error
-	busy          bool   // a batch is under way; otherwise the disk has the engine's whole log
-	commit        uint64 // as stored
+	busy          bool          // a batch is under way or put off; otherwise the disk has the engine's whole log
+	dueAt         time.Duration // of the batch that is put off, or 0
+	commit        uint64        // as stored
 	written       int64
 	synced, grown broadcast // after each batch, and after each trimEvery bytes
 }
@@ -45,11 +49,25 @@ func (r *Ring) openDir() (err error) {
 }
 
 // store is part of each turn.
-func (r *Ring) store() {
-	if b := r.engine.TakeBatch(); b != nil {
-		r.storage.busy = true
-		r.storage.batches <- b
+func (r *Ring) store(now time.Duration) {
+	s := &r.storage
+	if r.engine.BatchCanWait() {
+		if s.dueAt == 0 {
+			s.busy, s.dueAt = true, now+min(nullPatience, r.cfg.FailTimeout/25)
+		}
+		if now < s.dueAt {
+			r.setAlarm(now, s.dueAt)
+			return
+		}
 	}
+	if b := r.engine.TakeBatch(); b != nil {
+		s.busy = true
+		s.batches <- b
+	} else if s.dueAt != 0 { // what was put off has left the log
+		s.busy = false
+		s.synced.send()
+	}
+	s.dueAt = 0
 }
 
 func (r *Ring) writeBatches() {

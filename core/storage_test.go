@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -77,6 +78,23 @@ func TestLogSurvivesAPowerCut(t *testing.T) {
 			if wantReplay(t, ring, "m0:one", "m2:two"); ring.Stats().GroupID != group {
 				t.Error("the group was founded anew")
 			}
+		}
+	})
+}
+
+func TestEmptyTokenPassesShareAWrite(t *testing.T) {
+	runDurable(t, 3, func(t *testing.T, lab durableLab) {
+		rings := lab.start(0, 1, 2)
+		time.Sleep(time.Second) // of virtual time, for the founding's writes to end
+		var writes atomic.Int32
+		rings[1].BeforeWrite(func() error {
+			writes.Add(1)
+			return nil
+		})
+		ringtest.Say(t, rings[0], "one")
+		time.Sleep(time.Second)
+		if s := rings[1].Stats(); writes.Load() != 2 || s.Committed != s.Position {
+			t.Errorf("%d writes committed %d of %d; want one for the packet, one for the passes after it", writes.Load(), s.Committed, s.Position)
 		}
 	})
 }

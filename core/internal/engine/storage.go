@@ -66,6 +66,20 @@ func (e *Engine) synced() uint64 {
 	return e.log.tip.at
 }
 
+// BatchCanWait reports that TakeBatch would return only Null ACKs, which no delivery waits for.
+func (e *Engine) BatchCanWait() bool {
+	d, q := &e.disk, &e.log
+	if !e.cfg.Durable || d.writing != nil || d.reset || e.unstored() || d.written == q.tip.at {
+		return false
+	}
+	for i := q.after(d.written); i < q.records.end; i++ {
+		if r := q.records.at(i); r.change != nil || len(r.packets) > 0 {
+			return false
+		}
+	}
+	return true
+}
+
 // TakeBatch returns what there is to store, or nil if nothing, or if Synced is still due.
 func (e *Engine) TakeBatch() *Batch {
 	d, q := &e.disk, &e.log
