@@ -35,7 +35,8 @@ type Client struct {
 	follower  follower
 }
 
-var errNoAnswer = Errorf(Unavailable, "no member has answered yet")
+var errNoAnswer = Errorf(Unavailable,
+	"no member has answered yet: check that members are running with the same group name and key (--key-file), and Peers (--peers)")
 
 // A line joins a client to a contact.
 type line struct {
