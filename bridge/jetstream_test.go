@@ -302,6 +302,7 @@ func TestAFullBufferDropsTheOldestAndSaysSo(t *testing.T) {
 	f.await("the last acknowledgement", func() bool { return f.bridges[0].Stats().Buffered == 0 })
 
 	f.lines[0].cut()
+	f.await("the bridge to notice", func() bool { return !f.conns[0].IsConnected() })
 	large := strings.Repeat("x", 25<<10)
 	for _, text := range []string{"a", "b", "c", "d"} {
 		f.send(0, "out", text+large)

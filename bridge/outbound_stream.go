@@ -144,6 +144,10 @@ func (w *streamWriter) fill() error {
 		if !ok {
 			break
 		}
+		// nats.go would keep it for the reconnection, outside the bound and past any drop.
+		if !w.nc.IsConnected() {
+			return nats.ErrDisconnected
+		}
 		if err := w.send(&entry); err != nil {
 			return err
 		}
