@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/rmp/rmp/core"
-	"github.com/rmp/rmp/internal/ringtest"
 	rt "github.com/rmp/rmp/internal/ringtest"
 )
 
@@ -60,7 +59,7 @@ func roundTrip(t testing.TB, ring *core.Ring, size int) func() {
 }
 
 func skipUnderRace(t *testing.T) {
-	if ringtest.Race() {
+	if rt.Race() {
 		t.Skip("the race detector makes pools allocate")
 	}
 }
