@@ -41,10 +41,6 @@ func TestStoreFeaturesBesideTheFirstRelease(t *testing.T) {
 	prints("else 7\n", "kv txn", flip)
 
 	// The first release replays all of that from the log.
-	for _, n := range g.nodes {
-		n.binary = oldBinary
-	}
-	cutPower(g, nil, nil)
-	g.settle()
+	g.crashAndGoBack()
 	prints("5 put on yes\n6 delete on\n7 put on yes\n", "kv watch", "--after 3 --count 3")
 }

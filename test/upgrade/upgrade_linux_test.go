@@ -55,6 +55,33 @@ func TestUpgradeAndBack(t *testing.T) {
 	load.audit()
 }
 
+func TestGoingBackAfterACrash(t *testing.T) {
+	released.Need(t, errOldBinary)
+	g := newGroup(t, cmdtest.Binary())
+	load := startLoad(g, oldBinary)
+	load.awaitWrites()
+	g.crashAndGoBack()
+	load.awaitWrites()
+	load.stop()
+	load.audit()
+}
+
+// crashAndGoBack follows "Upgrade without a stop" in docs/deployment.md.
+func (g *group) crashAndGoBack() {
+	for _, n := range g.nodes {
+		n.Send(syscall.SIGKILL)
+	}
+	for _, n := range g.nodes {
+		n.Kill()
+		n.binary = oldBinary
+		g.start(n)
+		n.Wait(1, "format version 3")
+		cmdtest.Start(g.t, "kv", "list", groupName, "--data", n.dir).Wait(0)
+		g.start(n)
+	}
+	g.settle()
+}
+
 // A fault returns once it is over. Where it leaves a majority, it lasts until writes have gone on without the victim.
 var faults = []struct {
 	name   string

@@ -1,5 +1,5 @@
-// Package disk is a durable member's directory: its log and votes in a bbolt file, and its layers' snapshots.
-// docs/storage.md gives the format.
+// Package disk is a durable member's directory: its log and votes in a bbolt file, a write-ahead log before it,
+// and its layers' snapshots. docs/storage.md gives the format.
 package disk
 
 import (
@@ -22,6 +22,8 @@ const (
 	// recoveredVersion is that of a log which a recovery has changed. A program that reads only version 1 would
 	// take its snapshots for another group's.
 	recoveredVersion = 2
+	// runningVersion is that of a log whose latest batches may be in the write-ahead log, which an earlier program would miss.
+	runningVersion = 3
 
 	logName  = "log.db"
 	lockName = "lock"
@@ -36,11 +38,13 @@ var (
 	ErrForeign = errors.New("it belongs to another group")
 )
 
-// Dir is an open directory. Only one Write and one Trim may run at a time. The other methods have no such limit.
+// Dir is an open directory. Only one Write and one Trim may run at a time. Restore, End, SetAside and Refound
+// must run alone. The other methods have no such limits.
 type Dir struct {
 	path, group   string
 	lock          *os.File
 	db            *bolt.DB
+	wal           wal
 	size          atomic.Int64 // of the records held
 	recoveredFrom []uint64     // the IDs of the groups that this one was recovered from
 	bookmarks     bookmarks
@@ -51,7 +55,7 @@ type Dir struct {
 
 // Open locks a directory, which it makes if need be, for the group of this name.
 func Open(path, group string) (_ *Dir, err error) {
-	d := &Dir{path: path, group: group}
+	d := &Dir{path: path, group: group, wal: wal{size: walSize}}
 	defer func() {
 		if err != nil {
 			d.Close()
@@ -90,6 +94,9 @@ func (d *Dir) ensureLog() error {
 	if len(d.holds) > 0 {
 		return damaged("there are snapshots, but no %s", logName)
 	}
+	if _, err := os.Stat(d.file(walName)); err == nil {
+		return damaged("there is a %s, but no %s", walName, logName)
+	}
 	db, err := bolt.Open(d.file(logName+unfinished), 0o600, &bolt.Options{PageSize: pageSize})
 	if err != nil {
 		return err
@@ -117,11 +124,12 @@ func (d *Dir) syncFound() error {
 	if err := errors.Join(d.db.Sync(), syncDir(d.path)); err != nil {
 		return err
 	}
-	return d.db.Update(func(*bolt.Tx) error { return nil })
+	return d.retireWAL()
 }
 
 // Close frees the directory. Nothing else may be under way.
 func (d *Dir) Close() {
+	_ = d.closeWAL() // or else the next Open does it
 	if d.db != nil {
 		_ = guard(d.db.Close) // all that was written is already synced
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"io/fs"
+	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -43,6 +44,7 @@ func TestRunsOfTheLog(t *testing.T) {
 	defer d.Close()
 	want := func(after uint64, lasts ...uint64) {
 		t.Helper()
+		must(t, d.foldThrough(math.MaxUint64))
 		var got []uint64
 		for r, err := range d.run(after) {
 			must(t, err)
@@ -74,10 +76,10 @@ func TestLaterVersionIsRefused(t *testing.T) {
 	d, err := Open(path, "g")
 	must(t, err)
 	must(t, d.db.Update(func(tx *bolt.Tx) error {
-		return put(tx.Bucket(memberBucket), formatKey, []byte{recoveredVersion + 1, 'g'})
+		return put(tx.Bucket(memberBucket), formatKey, []byte{runningVersion + 1, 'g'})
 	}))
 	d.Close()
-	if _, err := Open(path, "g"); err == nil || errors.Is(err, ErrDamaged) || !strings.Contains(err.Error(), "version 3") {
+	if _, err := Open(path, "g"); err == nil || errors.Is(err, ErrDamaged) || !strings.Contains(err.Error(), "version 4") {
 		t.Errorf("Open = %v", err)
 	}
 }

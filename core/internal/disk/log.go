@@ -21,28 +21,36 @@ func (d *Dir) view(read func(*bolt.Tx) error) error {
 	return guard(func() error { return d.db.View(read) })
 }
 
-// update also keeps the count of bytes.
-func (d *Dir) update(write func(tx *bolt.Tx) (growth int, err error)) error {
-	var growth int
+// update takes the bytes of the records that were dropped off the size.
+func (d *Dir) update(write func(tx *bolt.Tx) (dropped int, err error)) error {
+	var dropped int
 	err := guard(func() error {
 		return d.db.Update(func(tx *bolt.Tx) (err error) {
-			growth, err = write(tx)
+			dropped, err = write(tx)
 			return err
 		})
 	})
 	if err == nil {
-		d.size.Add(int64(growth))
+		d.size.Add(-int64(dropped))
 	}
 	return err
 }
 
-// Size is how many bytes of records the log holds.
+// Size is how many bytes of records the log holds. Those that a batch replaces count until it is folded.
 func (d *Dir) Size() int64 { return d.size.Load() }
+
+// wholeState returns the member's state, once bbolt has all that was written.
+func (d *Dir) wholeState() (state engine.Stored, err error) {
+	if err = d.closeWAL(); err == nil {
+		err = d.view(func(tx *bolt.Tx) (err error) { state, err = getState(tx); return err })
+	}
+	return state, err
+}
 
 // Restore gives a new engine what its earlier process stored, if anything.
 func (d *Dir) Restore(e *engine.Engine) error {
-	var state engine.Stored
-	if err := d.view(func(tx *bolt.Tx) (err error) { state, err = getState(tx); return err }); err != nil {
+	state, err := d.wholeState()
+	if err != nil {
 		return err
 	}
 	start, checkpoint, err := d.checkpoint(math.MaxUint64)
@@ -58,32 +66,32 @@ func (d *Dir) Restore(e *engine.Engine) error {
 	return nil
 }
 
-// Write stores a batch atomically, and syncs it.
-func (d *Dir) Write(b *engine.Batch) error {
-	if b.Reset {
-		defer d.bookmarks.reset()
+func recordBytes(b *engine.Batch) (size int) {
+	for _, r := range b.Records {
+		size += len(r.Bytes)
 	}
-	return d.update(func(tx *bolt.Tx) (growth int, err error) {
-		keep := b.After
-		if b.Reset {
-			if keep, err = beginRun(tx, b); err != nil {
-				return 0, err
-			}
-		}
-		records := tx.Bucket(recordBucket)
-		records.FillPercent = 1 // keys only rise
-		dropped, err := drop(records, keep+1, math.MaxUint64)
-		if err != nil {
+	return size
+}
+
+// apply puts a batch in bbolt, and returns the size of the records that it replaces.
+func apply(tx *bolt.Tx, b *engine.Batch) (dropped int, err error) {
+	keep := b.After
+	if b.Reset {
+		if keep, err = beginRun(tx, b); err != nil {
 			return 0, err
 		}
-		for _, r := range b.Records {
-			if err := put(records, keyOf(r.Last), r.Bytes); err != nil {
-				return 0, err
-			}
-			growth += len(r.Bytes)
+	}
+	records := tx.Bucket(recordBucket)
+	records.FillPercent = 1 // keys only rise
+	if dropped, err = drop(records, keep+1, math.MaxUint64); err != nil {
+		return 0, err
+	}
+	for _, r := range b.Records {
+		if err := put(records, keyOf(r.Last), r.Bytes); err != nil {
+			return 0, err
 		}
-		return growth - dropped, putState(tx, b.State)
-	})
+	}
+	return dropped, putState(tx, b.State)
 }
 
 // beginRun stores a batch's checkpoint, and returns how much of the old log to keep: the part that had committed.
@@ -253,6 +261,9 @@ func (d *Dir) walkFrom(start bookmark, more func(*engine.History, engine.StoredR
 // Replay calls each for every event after one position and through another, which must have committed, until
 // each returns false. It returns how far it got, which is short of through if it met a hole.
 func (d *Dir) Replay(after, through uint64, each func(*engine.Event) bool) (reached uint64, err error) {
+	if err := d.foldThrough(through); err != nil {
+		return after, err
+	}
 	stopped := false
 	pass := func(ev engine.Event) {
 		if !stopped && ev.Position > after && ev.Position <= through && !each(&ev) {
@@ -291,6 +302,9 @@ func (d *Dir) Replay(after, through uint64, each func(*engine.Event) bool) (reac
 // Trim drops the oldest records that have committed and that no snapshot needs, but leaves spare bytes.
 func (d *Dir) Trim(commit uint64, spare int64) error {
 	limit, excess := min(commit, d.leastHold()), d.Size()-spare
+	if err := d.foldThrough(limit); err != nil {
+		return err
+	}
 	history, err := d.walk(limit, func(_ *engine.History, r engine.StoredRecord) bool {
 		excess -= int64(len(r.Bytes))
 		return r.Last <= limit && excess >= 0
@@ -308,6 +322,6 @@ func (d *Dir) Trim(commit uint64, spare int64) error {
 		if err != nil {
 			return 0, err
 		}
-		return -dropped, put(checkpoints, keyOf(history.Position()), history.Checkpoint())
+		return dropped, put(checkpoints, keyOf(history.Position()), history.Checkpoint())
 	})
 }

@@ -32,7 +32,7 @@ func Exists(path string) (bool, error) {
 
 // End reads the whole of the last run, committed or not. The history is nil if the member never had a log.
 func (d *Dir) End() (state engine.Stored, end *engine.History, err error) {
-	if err := d.view(func(tx *bolt.Tx) (err error) { state, err = getState(tx); return err }); err != nil {
+	if state, err = d.wholeState(); err != nil {
 		return state, nil, err
 	}
 	end, err = d.walk(math.MaxUint64, func(*engine.History, engine.StoredRecord) bool { return true }, func(engine.Event) {})
@@ -60,7 +60,7 @@ func (d *Dir) Snapshots() map[string]uint64 {
 func (d *Dir) SetAside(group uint64) (string, error) {
 	name := fmt.Sprintf("%s%016x", asidePrefix, group)
 	draft := d.file(name + unfinished)
-	if err := errors.Join(os.RemoveAll(draft), os.Mkdir(draft, 0o700)); err != nil {
+	if err := errors.Join(d.closeWAL(), os.RemoveAll(draft), os.Mkdir(draft, 0o700)); err != nil {
 		return "", err
 	}
 	defer os.RemoveAll(draft)
@@ -122,7 +122,7 @@ func (d *Dir) Refound(old engine.Stored, end *engine.History, r engine.Refoundin
 		}
 		return 0, errors.Join(
 			put(checkpoints, keyOf(r.Position), checkpoint), putState(tx, state),
-			put(member, recoveredFromKey, ids), put(member, formatKey, append([]byte{recoveredVersion}, d.group...)),
+			put(member, recoveredFromKey, ids), d.putFormat(member, recoveredVersion),
 		)
 	})
 	if err == nil {

@@ -19,7 +19,7 @@ var (
 
 	memberBucket, checkpointBucket, recordBucket = []byte("member"), []byte("checkpoints"), []byte("records")
 	formatKey, stateKey                          = []byte("format"), []byte("state")
-	recoveredFromKey                             = []byte("forebears")
+	recoveredFromKey, walKey                     = []byte("forebears"), []byte("wal")
 )
 
 func checksum(key, body []byte) uint32 {
@@ -49,15 +49,25 @@ type storedState struct {
 	Commit                 uint64
 }
 
-func putState(tx *bolt.Tx, s engine.Stored) error {
-	body, err := binary.Append(nil, be, storedState{
-		Group: s.Group, Voter: s.Voter, Founders: uint64(s.Founders), Commit: s.Commit,
-		Promised: [2]uint64{s.Promised.Counter, s.Promised.Site}, LogEpoch: [2]uint64{s.LogEpoch.Counter, s.LogEpoch.Site},
-	})
-	if err != nil {
-		return err
+func (s storedState) stored() engine.Stored {
+	return engine.Stored{
+		Group: s.Group, Voter: s.Voter, Founders: int(s.Founders), Commit: s.Commit,
+		Promised: wire.Epoch{Counter: s.Promised[0], Site: s.Promised[1]},
+		LogEpoch: wire.Epoch{Counter: s.LogEpoch[0], Site: s.LogEpoch[1]},
 	}
-	return put(tx.Bucket(memberBucket), stateKey, body)
+}
+
+func appendState(to []byte, s engine.Stored) []byte {
+	for _, n := range [...]uint64{
+		s.Group, s.Voter, uint64(s.Founders), s.Promised.Counter, s.Promised.Site, s.LogEpoch.Counter, s.LogEpoch.Site, s.Commit,
+	} {
+		to = be.AppendUint64(to, n)
+	}
+	return to
+}
+
+func putState(tx *bolt.Tx, s engine.Stored) error {
+	return put(tx.Bucket(memberBucket), stateKey, appendState(nil, s))
 }
 
 func getState(tx *bolt.Tx) (engine.Stored, error) {
@@ -66,11 +76,11 @@ func getState(tx *bolt.Tx) (engine.Stored, error) {
 	if err == nil {
 		_, err = binary.Decode(body, be, &s)
 	}
-	return engine.Stored{
-		Group: s.Group, Voter: s.Voter, Founders: int(s.Founders), Commit: s.Commit,
-		Promised: wire.Epoch{Counter: s.Promised[0], Site: s.Promised[1]},
-		LogEpoch: wire.Epoch{Counter: s.LogEpoch[0], Site: s.LogEpoch[1]},
-	}, err
+	return s.stored(), err
+}
+
+func (d *Dir) putFormat(member *bolt.Bucket, version byte) error {
+	return put(member, formatKey, append([]byte{version}, d.group...))
 }
 
 // format lays out a new log.
@@ -80,7 +90,7 @@ func (d *Dir) format(tx *bolt.Tx) error {
 			return err
 		}
 	}
-	if err := put(tx.Bucket(memberBucket), formatKey, append([]byte{version}, d.group...)); err != nil {
+	if err := d.putFormat(tx.Bucket(memberBucket), version); err != nil {
 		return err
 	}
 	return putState(tx, engine.Stored{})
@@ -96,17 +106,22 @@ func (d *Dir) checkLog(tx *bolt.Tx) error {
 	switch {
 	case err != nil:
 		return err
-	case format[0] != version && format[0] != recoveredVersion:
-		return wrongVersion(logName, format[0], recoveredVersion)
+	case format[0] < version || format[0] > runningVersion:
+		return wrongVersion(logName, format[0], runningVersion)
 	case string(format[1:]) != d.group:
 		return fmt.Errorf("%w, %q", ErrForeign, format[1:])
-	case format[0] == recoveredVersion:
+	case format[0] == recoveredVersion || member.Get(recoveredFromKey) != nil:
 		ids, err := verified(recoveredFromKey, member.Get(recoveredFromKey))
 		if err != nil {
 			return err
 		}
 		for ; len(ids) >= 8; ids = ids[8:] {
 			d.recoveredFrom = append(d.recoveredFrom, be.Uint64(ids))
+		}
+	}
+	if format[0] == runningVersion {
+		if err := d.readWAL(member.Get(walKey)); err != nil {
+			return err
 		}
 	}
 	return tx.ForEach(func(name []byte, b *bolt.Bucket) error {
