@@ -104,6 +104,21 @@ func loadedLatency(t *trial) (figures, error) {
 	return figures{perSecond: e.rate, p50: e.p50, p99: e.p99}, err
 }
 
+// coldThroughput, coldLatency and coldCalls time the first half of a duration, with no warm-up.
+func coldThroughput(t *trial) (figures, error) {
+	e, err := t.flood(t.duration / 2)
+	return figures{perSecond: e.rate}, err
+}
+
+func coldLatency(t *trial) (figures, error) {
+	e, err := t.exchange(member.Command{Step: member.Ping, Senders: t.senders()[:1], Duration: t.duration / 2})
+	return figures{p50: e.p50, p99: e.p99}, err
+}
+
+func coldCalls(t *trial) (figures, error) {
+	return t.callFor(member.Command{Step: member.Call, Senders: t.caller(), Workers: writers}, t.duration/2)
+}
+
 // idle is the share of a core that the busiest member takes with nothing to do.
 func idle(t *trial) (figures, error) {
 	if _, err := t.exchange(member.Command{Step: member.Ping, Senders: t.senders(), Duration: t.warmUp()}); err != nil {
@@ -143,21 +158,22 @@ func (t *trial) caller() []int {
 	return t.senders()[:1]
 }
 
-func (t *trial) timeCalls(c member.Command) (figures, error) {
-	got := figures{}
-	call := func(d time.Duration) error {
-		c.Start, c.Duration = time.Now(), d
-		results, err := t.ask(c)
-		if err == nil {
-			r := results[c.Senders[0]]
-			got[perSecond], got[p50], got[p99] = float64(r.Sent)/r.Finished.Sub(c.Start).Seconds(), r.P50, r.P99
-		}
-		return err
-	}
-	if err := call(t.longWarmUp()); err != nil {
+func (t *trial) timeCalls(c member.Command) (got figures, err error) {
+	if _, err := t.callFor(c, t.longWarmUp()); err != nil {
 		return nil, err
 	}
-	return got, t.profiled(func() error { return call(t.duration) })
+	err = t.profiled(func() error { got, err = t.callFor(c, t.duration); return err })
+	return got, err
+}
+
+func (t *trial) callFor(c member.Command, d time.Duration) (figures, error) {
+	c.Start, c.Duration = time.Now(), d
+	results, err := t.ask(c)
+	if err != nil {
+		return nil, err
+	}
+	r := results[c.Senders[0]]
+	return figures{perSecond: float64(r.Sent) / r.Finished.Sub(c.Start).Seconds(), p50: r.P50, p99: r.P99}, nil
 }
 
 // transfer sends one stream from the first member to all the others.

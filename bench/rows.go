@@ -74,6 +74,7 @@ func allRows() []row {
 
 	add("100B/rmp", rmp, throughput)
 	add("100B/rmp-one-thread", rmpOneThread, throughput)
+	add("100B/rmp-cold", rmp, coldThroughput)
 	add("100B/rmp-all", rmp, throughput, allSend)
 	add("100B/raft", raft, throughput)
 	add("100B/raft-stock-log", raftStockLog, throughput)
@@ -82,6 +83,7 @@ func allRows() []row {
 	add("1KiB/udp", udp, throughput, datagrams)
 	add("1KiB/rmp", rmp, throughput, kib)
 	add("1KiB/rmp-one-thread", rmpOneThread, throughput, kib)
+	add("1KiB/rmp-cold", rmp, coldThroughput, kib)
 	add("1KiB/rmp-all", rmp, throughput, kib, allSend)
 	add("1KiB/raft", raft, throughput, kib)
 	add("1KiB/raft-stock-log", raftStockLog, throughput, kib)
@@ -109,6 +111,7 @@ func allRows() []row {
 	add("latency/udp-round-trip", udpEcho, calls(1), members(1), outside)
 	add("latency/rmp", rmp, latency, allSend)
 	add("latency/rmp-one-thread", rmpOneThread, latency, allSend)
+	add("latency/rmp-cold", rmp, coldLatency, allSend)
 	add("latency/rmp-unicast", rmp, latency, allSend, unicast)
 	add("latency/raft", raft, latency)
 	addOthers("latency", latency)
@@ -162,6 +165,7 @@ func allRows() []row {
 	add("stream/rmp-relayed-to-7", rmpStreams, transfer, members(8), encrypted, unicast, shaped(gigabit/5))
 
 	add("store/rmp", rmpStore, calls(writers))
+	add("store/rmp-cold", rmpStore, coldCalls)
 	add("store/jetstream", jetStreamKV, calls(writers))
 	add("store/rmp-client", rmpStore, calls(writers), outside)
 	add("store/jetstream-client", jetStreamKV, calls(writers), outside)

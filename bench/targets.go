@@ -66,6 +66,10 @@ var comparisons = []comparison{
 	{"CPU when idle", cpu, "idle/rmp", "", under(1)},
 	{"CPU at 2,000 a second; raft's leader", cpu, "pace/rmp", "pace/raft", atMost(1)},
 
+	{what: "100 B, the first second; warm", metric: perSecond, row: "100B/rmp-cold", over: "100B/rmp"},
+	{what: "1 KiB, the first second; warm", metric: perSecond, row: "1KiB/rmp-cold", over: "1KiB/rmp"},
+	{what: "Latency, the first second; warm", metric: p50, row: "latency/rmp-cold", over: "latency/rmp"},
+	{what: "Store, the first second; warm", metric: perSecond, row: "store/rmp-cold", over: "store/rmp"},
 	{what: "100 B, one sender; raft's own log store", metric: perSecond, row: "100B/rmp", over: "100B/raft-stock-log"},
 	{what: "1 KiB, one sender; raft's own log store", metric: perSecond, row: "1KiB/rmp", over: "1KiB/raft-stock-log"},
 	{what: "8 members, one sender; raft's own log store", metric: perSecond, row: "8members/rmp", over: "8members/raft-stock-log"},
