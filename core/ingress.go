@@ -129,7 +129,7 @@ func (p *Port) turnAway(err error, from netip.AddrPort) {
 		p.hearMisaddressed(misaddressed, from)
 	case errors.Is(err, seal.ErrSealed), errors.Is(err, seal.ErrUnknownKey):
 		if t.wrongKey.Add(1) == 1 {
-			p.log.warn("heard packets sealed with a key that this process lacks; check Key (--key-file)", "from", from.String())
+			p.log.warn("heard packets sealed with a key that this process lacks, or for a group of another name; check Key (--key-file) and the name", "from", from.String())
 		}
 	case errors.Is(err, seal.ErrUnsealed):
 		if t.unsealed.Add(1) == 1 {
@@ -150,7 +150,7 @@ func (p *Port) keyMismatch() error {
 	case t.wrongKey.Load() > 0 && p.cfg.Key.IsZero():
 		return fmt.Errorf("%w: the group's packets are sealed, and this process has no key; give it the group's Key (--key-file)", ErrKey)
 	case t.wrongKey.Load() > 0:
-		return fmt.Errorf("%w: the group's packets are sealed with another key; check Key (--key-file)", ErrKey)
+		return fmt.Errorf("%w: the packets heard are sealed with another key, or for a group of another name; check Key (--key-file) and the name", ErrKey)
 	case t.unsealed.Load() > 0:
 		return fmt.Errorf("%w: other processes do not seal their packets as this one does; "+
 			"give all the same Key (--key-file), AuthenticateOnly and Checksum", ErrKey)
