@@ -37,14 +37,22 @@ func (b backstageRing) TakeOverReceiving() wait.Signal {
 func (b backstageRing) Poll() ([]Event, error)        { return b.ring.poll() }
 func (b backstageRing) Loans(ev *Event) *atomic.Int32 { return ev.loans }
 
-func (b backstageRing) ReadNetwork(done func() bool) {
-	if lender := b.ring.port.bound.Load().lender; lender != nil {
-		lender.Borrow(borrowedIngress{ingress{b.ring.port}}, done)
+func (b backstageRing) ReadNetwork(done func() bool) { backstagePort{b.ring.port}.ReadNetwork(done) }
+func (b backstageRing) Interrupt()                   { backstagePort{b.ring.port}.Interrupt() }
+
+// Backstage is for this module's other packages, which alone can make its argument.
+func (p *Port) Backstage(backstage.Key) backstage.Network { return backstagePort{p} }
+
+type backstagePort struct{ port *Port }
+
+func (b backstagePort) ReadNetwork(done func() bool) {
+	if lender := b.port.bound.Load().lender; lender != nil {
+		lender.Borrow(borrowedIngress{ingress{b.port}}, done)
 	}
 }
 
-func (b backstageRing) Interrupt() {
-	if lender := b.ring.port.bound.Load().lender; lender != nil {
+func (b backstagePort) Interrupt() {
+	if lender := b.port.bound.Load().lender; lender != nil {
 		lender.Interrupt()
 	}
 }

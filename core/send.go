@@ -3,10 +3,12 @@ package core
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
 	"github.com/rmp/rmp/core/internal/engine"
+	"github.com/rmp/rmp/internal/backstage"
 	"github.com/rmp/rmp/internal/wait"
 )
 
@@ -107,6 +109,8 @@ func (r *Ring) send(ctx context.Context, p *Packet, claim claim) error {
 	return nil
 }
 
+var errNoRoom = errors.New("the ring cannot take a packet now")
+
 func (r *Ring) hasRoom() bool { return r.status.Quorum && r.engine.CanSend() }
 
 // awaitRoom blocks until the engine can take a packet or a request. No window paces an
@@ -123,6 +127,9 @@ func (r *Ring) awaitRoom(ctx context.Context, unpaced bool) error {
 		}
 		if r.hasRoom() && (!unpaced || !r.egress.busy) {
 			return nil
+		}
+		if ctx == backstage.NoWait {
+			return errNoRoom
 		}
 		r.outbox.blocked++
 		r.await(ctx, r.outbox.room)

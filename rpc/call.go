@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/rmp/rmp/internal/backstage"
 	"github.com/rmp/rmp/internal/link"
 	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/membership"
@@ -31,6 +32,7 @@ type call struct {
 	done     bool
 	err      error
 	changed  chan struct{}
+	network  backstage.Network // set while the caller reads it
 }
 
 // run makes a call and hands each member's result to yield, with how many are expected.
@@ -44,6 +46,7 @@ func (c *Client) run(ctx context.Context, request *envelope.Call, body []byte, y
 	}
 	defer c.finish(ctx, call)
 	for {
+		c.readNetwork(ctx, call)
 		select {
 		case <-call.changed:
 		case <-ctx.Done():
@@ -66,6 +69,31 @@ func (c *Client) run(ctx context.Context, request *envelope.Call, body []byte, y
 		if done {
 			return err
 		}
+	}
+}
+
+// readNetwork has a dialed client's only caller read the sockets until it has news, so that no other thread need wake it.
+func (c *Client) readNetwork(ctx context.Context, call *call) {
+	if c.network == nil || len(c.permits) > 1 {
+		return
+	}
+	c.setNetwork(call, c.network)
+	defer c.setNetwork(call, nil)
+	if ctx.Done() != nil {
+		defer context.AfterFunc(ctx, c.network.Interrupt)()
+	}
+	c.network.ReadNetwork(func() bool { return len(call.changed) > 0 || ctx.Err() != nil || c.life.Err() != nil })
+}
+
+func (c *Client) setNetwork(call *call, network backstage.Network) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	call.network = network
+}
+
+func (call *call) wake() {
+	if wait.Nudge(call.changed); call.network != nil {
+		call.network.Interrupt()
 	}
 }
 
@@ -207,13 +235,13 @@ func (call *call) receive(e *envelope.Envelope, body []byte) {
 	})
 	call.large = call.large || len(body) > largeReply
 	call.done = len(call.awaited) == 0
-	wait.Nudge(call.changed)
+	call.wake()
 }
 
 func (call *call) fail(err error) {
 	if !call.done {
 		call.done, call.err = true, err
-		wait.Nudge(call.changed)
+		call.wake()
 	}
 }
 

@@ -20,7 +20,8 @@ import (
 // A Client calls a group's methods. It is safe for concurrent use, and one is enough for a process.
 type Client struct {
 	finder   finder
-	life     context.Context // ends with why the client is closed
+	network  backstage.Network // nil unless it was dialed
+	life     context.Context   // ends with why the client is closed
 	end      context.CancelCauseFunc
 	attached chan struct{} // closed at the first welcome
 	stopped  chan struct{}
@@ -87,6 +88,8 @@ func Dial(ctx context.Context, cfg membership.Config) (*Client, error) {
 		return nil, err
 	}
 	c := newClient(finder, true)
+	c.network = finder.port.Backstage(backstage.Key{})
+	context.AfterFunc(c.life, c.network.Interrupt)
 	select {
 	case <-c.attached:
 		return c, nil

@@ -4,10 +4,10 @@ import (
 	"cmp"
 	"errors"
 
-	"github.com/rmp/rmp/internal/wait"
-
 	"github.com/rmp/rmp/core"
+	"github.com/rmp/rmp/internal/backstage"
 	"github.com/rmp/rmp/internal/barrier"
+	"github.com/rmp/rmp/internal/wait"
 	"github.com/rmp/rmp/rpc/internal/envelope"
 )
 
@@ -45,8 +45,17 @@ func (lw *logWriter) push(e entry) {
 func (lw *logWriter) publish(e *envelope.Envelope) { lw.push(entry{envelope: e}) }
 
 func (lw *logWriter) publishCall(r *relay, targets []uint64) {
+	if lw.tryCall(r, targets) {
+		return
+	}
 	r.queued++
 	lw.push(entry{relay: r, targets: targets, cost: len(r.body)})
+}
+
+// tryCall publishes a lone call on this goroutine. One of many goes to the queue, so that they share packets.
+func (lw *logWriter) tryCall(r *relay, targets []uint64) bool {
+	alone := lw.bytes == 0 && lw.router.relaying == len(r.body)+callOverhead
+	return alone && lw.bus.TryPublish(backstage.Key{}, entryOf(r.attempt(targets), r.body))
 }
 
 // afterBarrier calls passed, with the mutex held, once this member has read all that is ordered by now.

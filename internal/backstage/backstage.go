@@ -14,6 +14,20 @@ import (
 // Key keeps users from calling the methods that take it: only this module can name the type.
 type Key struct{ _ struct{} }
 
+// NoWait is a context with which core.Ring.Send fails instead of waiting. The goroutine that reads the network must
+// not wait for the ring.
+var NoWait context.Context = noWait{context.Background()}
+
+type noWait struct{ context.Context }
+
+// Network lets a goroutine that waits for a port's datagrams read them itself, so that no other has to wake it.
+type Network interface {
+	// ReadNetwork does the work of the port's reader until done, which it calls after each batch and each Interrupt.
+	// It returns early if it cannot read.
+	ReadNetwork(done func() bool)
+	Interrupt()
+}
+
 // Options are the part of a core.Config that the layers set.
 type Options struct {
 	// Loading is the ring's state until Ring.SetLoading.
@@ -38,10 +52,8 @@ type Ring[Event any] interface {
 	Poll() ([]Event, error)
 	// Loans keeps a packet's payload valid while it is above zero. It must be raised before the next Poll.
 	Loans(*Event) *atomic.Int32
-	// ReadNetwork does the work of the ring's reader until done, which it calls after each batch and each Interrupt.
-	// What it reads does not raise ready, so done must see to it that Poll is called. It returns early if it cannot read.
-	ReadNetwork(done func() bool)
-	Interrupt()
+	// What ReadNetwork reads does not raise ready, so done must see to it that Poll is called.
+	Network
 
 	// AllOrdered reports whether every packet sent so far has its place in the order. If not, and wake is not nil,
 	// the ring sends once on wake, without blocking, when they have or when it stops. A packer that fills its next
