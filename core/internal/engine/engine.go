@@ -134,6 +134,7 @@ func (e *Engine) step() {
 	e.token.confirmPass()
 	e.token.retransmit()
 	e.sender.retransmit()
+	e.sender.probeMuteSite()
 	e.repair.request()
 	e.pings.poll()
 	e.pings.announce()

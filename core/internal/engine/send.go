@@ -206,6 +206,27 @@ func (sq *sendQueue) retransmit() {
 	}
 }
 
+// probeMuteSite finds a dead token site before the first timeout, which is long for a process that has yet to time
+// a packet. Nothing else is sent by unicast to a site that keeps the token, so nothing else draws "port unreachable".
+func (sq *sendQueue) probeMuteSite() {
+	if sq.unordered == sq.next || sq.retries > 0 || !sq.active() {
+		return
+	}
+	site := sq.peers.memberAt(sq.log.have.site)
+	if site == nil || site == sq.self {
+		return
+	}
+	since := max(sq.packets.at(sq.unordered).sentAt, site.heard)
+	// A dying process keeps its socket for a while, so the probe is repeated, at doubling intervals.
+	next := func() time.Duration {
+		return max(since, site.probedAt) + max(minTokenTimeout, sq.rtt.Longest(), site.probedAt-since)
+	}
+	if sq.due(next()) {
+		sq.pings.probe(site)
+		sq.wakeAt(next())
+	}
+}
+
 // retireSent moves the queue's indexes up to the log.
 func (sq *sendQueue) retireSent() {
 	for ; sq.unordered < sq.next && sq.packets.at(sq.unordered).at != 0; sq.unordered++ {

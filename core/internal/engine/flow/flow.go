@@ -24,11 +24,14 @@ func (r *RTT) Sample(rtt time.Duration) {
 	r.deviation += (miss.Abs() - r.deviation) / 8
 }
 
+// Longest is how long an answer rarely exceeds. It is 0 before the first sample.
+func (r *RTT) Longest() time.Duration { return r.mean + 4*r.deviation }
+
 // Timeout is how long to wait for an answer. It doubles with each retry.
 func (r *RTT) Timeout(floor time.Duration, retries int) time.Duration {
 	timeout := firstTimeout
 	if r.mean != 0 {
-		timeout = max(r.mean+4*r.deviation, floor)
+		timeout = max(r.Longest(), floor)
 	}
 	return min(min(timeout, maxTimeout)<<min(retries, 12), maxTimeout)
 }
