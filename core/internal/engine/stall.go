@@ -18,9 +18,12 @@ func (rf *reformation) consider() {
 	case !rf.inRing() && (rf.joining.leaving || !rf.open() && !rf.isVoter()):
 	case rf.inRing() && (rf.active() || rf.install.staging != nil) && rf.repair.unfetchable():
 		why, unfetchable = []any{"because", "no member can supply a packet that has been ordered"}, true
-	case rf.install.staging != nil || rf.catchingUp():
+	case rf.install.staging != nil:
 	case rf.active():
-		why = rf.ringFault()
+		if why = rf.ringFault(); why != nil && rf.catchingUp() {
+			rf.sweepBy(rf.now + rf.cfg.probeInterval())
+			return
+		}
 	case rf.now >= rf.givesUpAt && !rf.within(rf.liveness.groupHeard, rf.cfg.FailTimeout):
 		why = []any{"because", "no ring is running"}
 	}
@@ -35,13 +38,13 @@ func (rf *reformation) consider() {
 	rf.startRecovery()
 }
 
-// catchingUp reports that this process has just chosen to follow a log that is ahead of its own. The faults that it
-// sees are in a list that is out of date. An open ring that has excluded it would ignore its reformation for ever.
+// catchingUp reports that this process is fetching a log that is ahead of its own. The faults that it sees are in a
+// list that is out of date. An open ring that has excluded it would ignore its reformation for ever.
 func (rf *reformation) catchingUp() bool {
-	if !rf.active() || !rf.within(rf.repair.promisedAt, rf.cfg.FailTimeout) {
-		return false
+	if rf.within(rf.repair.promisedAt, rf.cfg.FailTimeout) && rf.repair.trimmedEverywhere(rf.log.have.at) {
+		return true
 	}
-	return rf.repair.trimmedEverywhere(rf.log.have.at) || rf.open() && slices.ContainsFunc(rf.peers.all, func(p *peer) bool {
+	return rf.open() && !rf.repair.starved() && slices.ContainsFunc(rf.peers.all, func(p *peer) bool {
 		s := &p.status
 		return rf.alive(p, rf.cfg.doubt()) && s.Role == wire.RoleMember && rf.reports(s) && s.Commit > rf.log.have.at
 	})
