@@ -140,13 +140,25 @@ func (rt *router) relief() *peer {
 }
 
 // standIn is the next member in ring order, so that each has its turn at ordering a packet that does not reach them
-// all. A fit one comes first. The packet's source never does: it could order what nobody can fetch.
+// all. A fit one comes first, and last one that lags, perhaps only because this site's packets do not reach it. The
+// packet's source never does: it could order what nobody can fetch.
 func (rt *router) standIn() (choice *peer) {
 	source, ring := rt.overlooked, rt.peers.ring
 	rt.overlooked = nil
+	merit := func(p *peer) int {
+		switch {
+		case p == nil || p == source || !rt.usable(p) || rt.reporter.delayOf(p) >= rt.cfg.doubt():
+			return 0
+		case !rt.keepsUp(p):
+			return 1
+		case !rt.fit(p):
+			return 2
+		}
+		return 3
+	}
 	for turn := range ring {
 		p := ring[(rt.lastStandIn+1+turn)%len(ring)]
-		if p != source && rt.usable(p) && rt.keepsUp(p) && (choice == nil || !rt.fit(choice) && rt.fit(p)) {
+		if merit(p) > merit(choice) {
 			choice = p
 		}
 	}
