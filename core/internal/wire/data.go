@@ -78,7 +78,7 @@ func (d *Data) decode(bits byte, segment, body []byte) error {
 	d.Index = segment[14]
 
 	d.Seq = be.Uint32(body)
-	d.Source = ProcessID{IP: [4]byte(body[4:]), Port: be.Uint16(body[8:])}
+	d.Source.IP, d.Source.Port = [4]byte(body[4:]), be.Uint16(body[8:])
 	d.Bytes = body[dataBodySize:len(body):len(body)]
 	var valid bool
 	d.Handler, d.QoS, valid = unpackService(body[12])

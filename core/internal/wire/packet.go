@@ -128,8 +128,12 @@ func (p *Packet) Decode(b []byte) error {
 		return ErrUnsupported
 	}
 	p.Forward = b[0]&flagForward != 0
-	p.Ring = RingID{Origin: ProcessID{IP: [4]byte(b[4:]), Port: be.Uint16(b[2:])}, Counter: be.Uint32(b[8:])}
-	p.HasStatus, p.Status = false, Status{}
+	// Field by field. A literal is copied through the stack, which waits for the last segment's bytes to reach memory.
+	p.Ring.Origin.IP, p.Ring.Origin.Port, p.Ring.Counter = [4]byte(b[4:]), be.Uint16(b[2:]), be.Uint32(b[8:])
+	if p.HasStatus {
+		p.HasStatus = false
+		p.Status = Status{}
+	}
 	if hasPlainDataLayout(b) {
 		return p.Data.decode(b[HeaderSize+1], b[HeaderSize+wordSize:], b[HeaderSize+segmentOptionSize:])
 	}
