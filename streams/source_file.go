@@ -3,6 +3,7 @@ package streams
 import (
 	"cmp"
 	"context"
+	"errors"
 	"hash/maphash"
 	"io"
 	"io/fs"
@@ -30,8 +31,9 @@ type sourceFile struct {
 	openedAt time.Time
 	mayGrow  bool // no size was promised, so appending does no harm
 
-	// sum covers the bytes from start to offset.
+	// sum covers the bytes from start to offset, unless halves does.
 	sum           maphash.Hash
+	halves        *halves
 	start, offset int64
 }
 
@@ -72,8 +74,7 @@ func sameContents(a, b fs.FileInfo) bool {
 }
 
 func (f *sourceFile) Read(p []byte) (int, error) {
-	n, readErr := f.file.Read(p)
-	_, _ = f.sum.Write(p[:n])
+	n, readErr := f.readAndSum(p)
 	f.offset += int64(n)
 	now, err := f.file.Stat()
 	if err != nil {
@@ -83,20 +84,40 @@ func (f *sourceFile) Read(p []byte) (int, error) {
 	if !appended && !sameContents(now, f.before) {
 		return 0, errChanged
 	}
-	if readErr == io.EOF && f.mayHideChange() {
+	if errors.Is(readErr, io.EOF) && f.mayHideChange() {
 		return n, cmp.Or(f.readAgain(), io.EOF)
 	}
 	return n, readErr
+}
+
+func (f *sourceFile) readAndSum(p []byte) (int, error) {
+	if f.offset == f.start && !f.mayGrow && f.before.Size()-f.start >= minHalved && f.changedRecently() {
+		f.halves = newHalves(f.file, f.start, f.before.Size())
+	}
+	if f.halves == nil {
+		n, err := f.file.Read(p)
+		_, _ = f.sum.Write(p[:n])
+		return n, err
+	}
+	n, err := f.file.Read(f.halves.limit(p))
+	return n, cmp.Or(f.halves.follow(p[:n]), err)
+}
+
+func (f *sourceFile) changedRecently() bool {
+	return changedSince(f.file, f.openedAt.Add(-recentChange))
 }
 
 // mayHideChange reports whether the file may have been written although its size and modification time stayed.
 func (f *sourceFile) mayHideChange() bool {
 	// Files such as those in /proc have a false size, and differ at each reading.
 	generated := f.before.Size() == 0 || f.offset < f.before.Size()
-	return !generated && changedSince(f.file, f.openedAt.Add(-recentChange))
+	return !generated && f.changedRecently()
 }
 
 func (f *sourceFile) readAgain() error {
+	if f.halves != nil {
+		return f.halves.compare()
+	}
 	var again maphash.Hash
 	again.SetSeed(f.sum.Seed())
 	if _, err := io.Copy(&again, contextReader{f.ctx, io.NewSectionReader(f.file, f.start, f.offset-f.start)}); err != nil {
@@ -111,7 +132,7 @@ func (f *sourceFile) readAgain() error {
 func (f *sourceFile) Seek(offset int64, whence int) (int64, error) {
 	offset, err := f.file.Seek(offset, whence)
 	if err == nil {
-		f.start, f.offset = offset, offset
+		f.start, f.offset, f.halves = offset, offset, nil
 		f.sum.Reset()
 	}
 	return offset, err
