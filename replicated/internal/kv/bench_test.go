@@ -47,3 +47,22 @@ func liveHeap() int64 {
 	runtime.ReadMemStats(&stats)
 	return int64(stats.HeapAlloc)
 }
+
+// BenchmarkOverwrite applies batches of 64 puts to a thousand keys, with the history full.
+func BenchmarkOverwrite(b *testing.B) {
+	f, batches := newFixture(b), make([]Batch, 16)
+	for n := range 64 * len(batches) {
+		batches[n/64].Add(new(txn(Op{Key: fmt.Sprintf("w%d.k%d", n%64, n/64), Value: make([]byte, 100)})))
+	}
+	apply := func() {
+		f.header.Seq++
+		f.Apply(batches[f.header.Seq%uint64(len(batches))].Entry(f.header))
+	}
+	for f.Forgotten() == 0 {
+		apply()
+	}
+	for b.Loop() {
+		apply()
+	}
+	b.ReportMetric(float64(b.Elapsed().Nanoseconds())/float64(64*b.N), "ns/put")
+}

@@ -28,6 +28,10 @@ type decoder struct {
 func (d *decoder) fail() { d.rest, d.failed = nil, true }
 
 func (d *decoder) number() uint64 {
+	if rest := d.rest; len(rest) > 0 && rest[0] < 0x80 {
+		d.rest = rest[1:]
+		return uint64(rest[0])
+	}
 	n, size := binary.Uvarint(d.rest)
 	if size <= 0 {
 		d.fail()
@@ -60,6 +64,7 @@ func (d *decoder) take(n int) []byte {
 
 func (d *decoder) bytes(limit uint64) []byte { return d.take(int(d.upTo(limit))) }
 
-func (d *decoder) key() string { return string(d.bytes(maxStoredKey)) }
+// key points into the decoder's data, as bytes does.
+func (d *decoder) key() string { return textOf(d.bytes(maxStoredKey)) }
 
 func (d *decoder) finished() bool { return !d.failed && len(d.rest) == 0 }

@@ -93,7 +93,7 @@ func (c *Command) appendTo(b []byte) []byte {
 	return b
 }
 
-// decode reuses c's slices. Its values point into data.
+// decode reuses c's slices. Its keys and values point into data.
 func (c *Command) decode(data []byte) bool {
 	d := decoder{rest: data}
 	*c = Command{

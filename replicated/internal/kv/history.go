@@ -11,6 +11,10 @@ const (
 	MaxHistory = 32 << 20
 	// maxRemovals bounds the bytes of the removals that are kept for longer.
 	maxRemovals = 8 << 20
+	// trimSlack is how far the history may pass MaxHistory part-way through an entry.
+	trimSlack = 1 << 20
+	// keptPages is how many pages of changes stay after they are forgotten, for what later changes replaced.
+	keptPages = 64
 	// Overhead is what an object counts for besides its key and value.
 	Overhead = 100
 )
@@ -28,17 +32,42 @@ type history struct {
 }
 
 // historyAfter is a history that knows of nothing through a revision.
-func historyAfter(revision uint64) history { return history{gone: revision, removalsGone: revision} }
+func historyAfter(revision uint64) history {
+	return history{changes: objectQueue{keep: keptPages}, gone: revision, removalsGone: revision}
+}
 
 func (h *history) add(change, replaced *Object) {
 	h.written += uint64(weight(change))
-	for h.changes.push(change); h.changes.bytes > MaxHistory; h.changes.pop() {
-		oldest := h.changes.at(0)
-		if h.gone = oldest.Revision; oldest.Action != Put {
-			h.removals.push(new(oldest))
+	s := h.changes.push(change)
+	if change.Action == Put {
+		change.page, change.offset = s.number, s.offset
+	}
+	if h.packedLately(replaced) {
+		h.replaced.pushBorrowed(replaced)
+	} else {
+		h.replaced.push(replaced)
+	}
+	if max(h.changes.bytes, h.replaced.bytes) > MaxHistory+trimSlack {
+		h.trim()
+	}
+}
+
+// packedLately reports that an object's record among the changes will outlast the latest change, and needs no copy.
+func (h *history) packedLately(o *Object) bool {
+	return o != nil && o.offset != 0 && o.Revision > h.gone && h.changes.pages.last()-o.page < keptPages
+}
+
+// trim must follow each entry. It reads few of the changes that it drops, as they have long left the processor's cache.
+func (h *history) trim() {
+	for ; h.changes.bytes > MaxHistory; h.changes.pop() {
+		if h.changes.bytes-h.changes.weightAt(0) <= MaxHistory {
+			h.gone = h.changes.at(0).Revision
+		}
+		if h.changes.isRemoval(0) {
+			h.removals.push(new(h.changes.at(0)))
 		}
 	}
-	for h.replaced.push(replaced); h.replaced.bytes > MaxHistory || h.replaced.len() > h.changes.len(); {
+	for h.replaced.bytes > MaxHistory || h.replaced.len() > h.changes.len() {
 		h.replaced.pop()
 	}
 	for ; h.removals.bytes > maxRemovals; h.removals.pop() {
@@ -54,6 +83,8 @@ func (h *history) replacedBy(i int) (old *Object, known bool) {
 		return nil, change.Created == change.Revision
 	case h.replaced.isNil(j):
 		return nil, true
+	case h.replaced.slots[j].isBorrowed():
+		return new(h.changes.unpack(h.replaced.slots[j])), true
 	default:
 		return new(h.replaced.at(j)), true
 	}

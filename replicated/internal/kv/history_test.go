@@ -3,8 +3,10 @@ package kv
 import (
 	"bytes"
 	"fmt"
+	"math/rand/v2"
 	"reflect"
 	"slices"
+	"strings"
 	"testing"
 
 	"pgregory.net/rapid"
@@ -76,6 +78,61 @@ func TestHistoryAnswersRightlyOrNotAtAll(t *testing.T) {
 	if beyondForgotten == 0 || rewound == 0 {
 		t.Errorf("%d answers reached past the history, and %d changes were undone", beyondForgotten, rewound)
 	}
+}
+
+// Keys are rewritten after every sort of interval, so that what they replace is sometimes borrowed and sometimes copied.
+func TestHistoryKeepsWhatItsChangesReplacedAsPagesGo(t *testing.T) {
+	f, random := newFixture(t), rand.New(rand.NewPCG(1, 1))
+	const room = 3000
+	f.history.changes.bytes += MaxHistory - room*(Overhead+200)
+	latest, replaced := map[string]string{}, map[uint64]string{}
+	borrowed, copied := 0, 0
+	for round := range 600 {
+		if round == 300 {
+			f.Leap(f.Revision() + RestoreLeap)
+			f.history.changes.bytes += MaxHistory - 10*room*(Overhead+200)
+		}
+		commands := make([]Command, 200)
+		for i := range commands {
+			key, revision := fmt.Sprint(random.IntN(1<<random.IntN(16))), f.Revision()+uint64(i)+1
+			value := fmt.Sprintf("%0*d", 180+random.IntN(90), revision)
+			commands[i], replaced[revision], latest[key] = txn(put(key, value)), latest[key], value
+		}
+		f.header.Seq++
+		f.send(f.header, commands...)
+		h := &f.history
+		for i := range min(h.changes.len(), 300) {
+			got := ""
+			if old, _ := h.replacedBy(i); old != nil {
+				if got = string(old.Value); h.replaced.slots[i].isBorrowed() {
+					borrowed++
+				} else {
+					copied++
+				}
+			}
+			if revision := h.changes.at(i).Revision; got != replaced[revision] {
+				t.Fatalf("revision %d replaced %q, and not %q", revision, replaced[revision], got)
+			}
+		}
+	}
+	if borrowed == 0 || copied == 0 || f.history.changes.pages.first == 0 {
+		t.Errorf("%d were borrowed, %d were copied, and %d pages went", borrowed, copied, f.history.changes.pages.first)
+	}
+}
+
+func TestAppliedEntriesAreNotKept(t *testing.T) {
+	f := newFixture(t)
+	var b Batch
+	var want []string
+	for size := range 300 {
+		key, value := fmt.Sprintf("%03d", size), strings.Repeat("v", size)
+		b.Add(new(txn(put(key, value))))
+		want = append(want, key+"="+value)
+	}
+	entry := b.Entry(f.header)
+	f.Apply(entry)
+	clear(entry)
+	f.has(want...)
 }
 
 func TestCoverHasEveryKeyInFewRanges(t *testing.T) {

@@ -4,7 +4,6 @@ import (
 	"iter"
 	"slices"
 	"sort"
-	"unsafe"
 )
 
 const (
@@ -23,16 +22,24 @@ type objectQueue struct {
 	used   int              // of the last page
 	shared numbered[*Object]
 	bytes  int
+	keep   uint32 // how many pages stay after their last object is dropped
 }
 
 // slot says where an object is. The zero value is nil.
 type slot struct {
 	number uint32 // of a page, or of a shared object
-	offset uint16
-	weight uint16 // of a packed object, or isShared
+	offset uint16 // in the page, past the record's type, and removalBit
+	weight uint16 // of a packed object, and borrowedBit; or isShared
 }
 
-const isShared = 1
+const (
+	isShared   = 1
+	removalBit = pageSize
+	// borrowedBit marks an object that lies in a page of another queue.
+	borrowedBit = 1 << 15
+)
+
+func (s slot) isBorrowed() bool { return s.weight&borrowedBit != 0 }
 
 // numbered is a queue whose items keep their numbers, which may wrap.
 type numbered[T any] struct {
@@ -52,8 +59,7 @@ func weight(o *Object) int { return o.size() + Overhead }
 
 func (q *objectQueue) len() int { return len(q.slots) }
 
-func (q *objectQueue) push(o *Object) {
-	var s slot
+func (q *objectQueue) push(o *Object) (s slot) {
 	switch {
 	case o == nil:
 	case o.size() > maxPacked:
@@ -62,44 +68,61 @@ func (q *objectQueue) push(o *Object) {
 	default:
 		s, q.bytes = q.pack(o), q.bytes+weight(o)
 	}
+	if o != nil && o.Action != Put {
+		s.offset |= removalBit
+	}
 	q.slots = append(q.slots, s)
+	return s
+}
+
+// pushBorrowed adds an object that another queue has packed. Only that one can unpack it.
+func (q *objectQueue) pushBorrowed(o *Object) {
+	q.slots = append(q.slots, slot{number: o.page, offset: o.offset, weight: uint16(weight(o)) | borrowedBit})
+	q.bytes += weight(o)
 }
 
 func (q *objectQueue) pack(o *Object) slot {
 	if len(q.pages.items) == 0 || q.used+maxPackedRecord > pageSize {
 		q.pages.items, q.used = append(q.pages.items, make([]byte, pageSize)), 0
 	}
-	s := slot{number: q.pages.last(), offset: uint16(q.used), weight: uint16(weight(o))}
+	s := slot{number: q.pages.last(), offset: uint16(q.used) + 1, weight: uint16(weight(o))}
 	q.used = len(appendObject(q.pages.get(s.number)[:q.used], changeRecord, o))
 	return s
 }
 
 // pop drops the oldest.
 func (q *objectQueue) pop() {
-	switch s := q.slots[0]; s.weight {
-	case 0:
-	case isShared:
-		q.bytes -= weight(q.shared.get(s.number))
+	q.bytes -= q.weightAt(0)
+	switch s := q.slots[0]; {
+	case s.weight == isShared:
 		q.shared.pop()
-	default:
-		if q.bytes -= int(s.weight); s.number != q.pages.first {
-			q.pages.pop()
-		}
+	case s.weight != 0 && !s.isBorrowed() && s.number-q.pages.first > q.keep:
+		q.pages.pop()
 	}
 	q.slots = q.slots[1:]
 }
 
+func (q *objectQueue) weightAt(i int) int {
+	s := q.slots[i]
+	if s.weight == isShared {
+		return weight(q.shared.get(s.number))
+	}
+	return int(s.weight &^ borrowedBit)
+}
+
 // at returns an object whose key and value may lie in a page. It is the zero Object for a nil.
-func (q *objectQueue) at(i int) Object {
-	switch s := q.slots[i]; s.weight {
+func (q *objectQueue) at(i int) Object { return q.unpack(q.slots[i]) }
+
+func (q *objectQueue) unpack(s slot) Object {
+	switch s.weight {
 	case 0:
 		return Object{}
 	case isShared:
 		return *q.shared.get(s.number)
 	default:
-		d := decoder{rest: q.pages.get(s.number)[s.offset+1:]} // past the record's type
-		o, key := d.objectNumbers(), d.bytes(maxPacked)
-		o.Key = unsafe.String(unsafe.SliceData(key), len(key))
+		d := decoder{rest: q.pages.get(s.number)[s.offset&^removalBit:]}
+		o := d.objectNumbers()
+		o.Key = d.key()
 		if value := d.bytes(maxPacked); len(value) > 0 || o.Action == Put {
 			o.Value = value
 		}
@@ -108,6 +131,8 @@ func (q *objectQueue) at(i int) Object {
 }
 
 func (q *objectQueue) isNil(i int) bool { return q.slots[i].weight == 0 }
+
+func (q *objectQueue) isRemoval(i int) bool { return q.slots[i].offset&removalBit != 0 }
 
 // from yields the objects from an index on, each with its index.
 func (q *objectQueue) from(first int) iter.Seq2[int, Object] {

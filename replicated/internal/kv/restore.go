@@ -1,7 +1,6 @@
 package kv
 
 import (
-	"bytes"
 	"slices"
 
 	"github.com/tidwall/btree"
@@ -38,7 +37,8 @@ func (s *State) stage(c *Command) Status {
 	}
 	s.staging.lease = c.Lease
 	for _, op := range c.Ops {
-		s.staging.objects = append(s.staging.objects, &Object{Key: op.Key, Value: bytes.Clone(op.Value), TTL: op.TTL})
+		o := newObject(op.Key, op.Value)
+		o.TTL, s.staging.objects = op.TTL, append(s.staging.objects, o)
 	}
 	return OK
 }

@@ -79,9 +79,11 @@ func (d *decoder) objectNumbers() Object {
 }
 
 func (d *decoder) object() *Object {
-	o := d.objectNumbers()
-	o.Key, o.Value = d.key(), bytes.Clone(d.bytes(MaxValue))
-	return &o
+	numbers := d.objectNumbers()
+	o := newObject(d.key(), d.bytes(MaxValue))
+	numbers.Key, numbers.Value = o.Key, o.Value
+	*o = numbers
+	return o
 }
 
 func (d *decoder) instant() time.Duration { return time.Duration(d.upTo(math.MaxInt64 / 2)) }
@@ -96,6 +98,7 @@ func Load(r io.Reader) (*State, error) {
 	if err != nil {
 		return nil, err
 	}
+	s.history.trim()
 	s.history.replaced, s.history.removalsGone = objectQueue{}, s.history.gone
 	return s, nil
 }

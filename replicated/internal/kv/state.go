@@ -5,23 +5,9 @@ package kv
 import (
 	"bytes"
 	"strings"
-	"time"
 
 	"github.com/tidwall/btree"
 )
-
-// Object is a key's value at one revision or, in the history, its removal. It never changes once it is visible.
-type Object struct {
-	Key      string
-	Value    []byte
-	Revision uint64
-	Created  uint64
-	TTL      time.Duration // its own or its lease's
-	lease    uint64
-	Action   Action
-}
-
-func (o *Object) size() int { return len(o.Key) + len(o.Value) }
 
 // State is one replica. Methods that only read may run together.
 type State struct {
@@ -40,7 +26,7 @@ type State struct {
 
 // New returns an empty store.
 func New() *State {
-	return &State{objects: new(btree.Map[string, *Object]), sessions: newSessions(), leases: newLeases()}
+	return &State{objects: new(btree.Map[string, *Object]), history: historyAfter(0), sessions: newSessions(), leases: newLeases()}
 }
 
 // Origin is 0 until the first entry, and then a random number that all replicas share.
@@ -59,6 +45,7 @@ func (s *State) Stats() Stats {
 // Apply takes the next entry of the log, which it does not keep. It returns a batch's reply, which must not be
 // changed. An entry that it cannot read changes nothing.
 func (s *State) Apply(entry []byte) []byte {
+	defer s.history.trim()
 	switch {
 	case IsBatch(entry):
 		return s.applyBatch(readHeader(entry), entry[headerSize:])
@@ -128,7 +115,8 @@ func (s *State) change(ops []Op) Status {
 	for i := range ops {
 		switch op := &ops[i]; op.Action {
 		case Put:
-			o := &Object{Key: op.Key, Value: bytes.Clone(op.Value), Revision: revision, Created: revision, TTL: op.TTL, lease: op.Lease}
+			o := newObject(op.Key, op.Value)
+			o.Revision, o.Created, o.TTL, o.lease = revision, revision, op.TTL, op.Lease
 			s.record(o, s.put(o))
 		case DeletePrefix:
 			for _, key := range s.keys(op.Key) {
