@@ -9,6 +9,9 @@ import (
 	"github.com/rmp/rmp/messaging"
 )
 
+// logBuffer covers the usual lag of a busy bridge. Within it, the ring lends its packets. Beyond it, they are copied.
+const logBuffer = 8 << 20
+
 func (b *Bridge) controlSubject() string {
 	return messaging.ReservedPrefix + "bridge." + strconv.Itoa(b.cfg.Lock)
 }
@@ -24,7 +27,7 @@ func (b *Bridge) subscribe() (*messaging.Subscription, error) {
 			subjects = append(subjects, f.To) // for the cursors that they carry
 		}
 	}
-	return b.bus.SubscribeWith(messaging.SubscribeConfig{Subjects: subjects, Start: messaging.StartNow, Buffer: 1 << 20})
+	return b.bus.SubscribeWith(messaging.SubscribeConfig{Subjects: subjects, Start: messaging.StartNow, Buffer: logBuffer})
 }
 
 // readLog reads the group's log, on the active bridge and on standbys alike.

@@ -3,6 +3,7 @@ package bridge
 import (
 	"errors"
 	"fmt"
+	"unsafe"
 
 	"github.com/nats-io/nats.go"
 
@@ -19,9 +20,10 @@ type outbound struct {
 	*Bridge
 	// The last subject and its name in NATS, which is empty if it has none.
 	subject, renamed string
-	// msg is reused for every message without a header, so that forwarding hardly allocates.
-	msg    nats.Msg
-	origin []string
+	// msg is reused for every message without a header, so that forwarding does not allocate.
+	msg        nats.Msg
+	origin     []string
+	originText []byte
 }
 
 func newOutbound(b *Bridge) *outbound {
@@ -64,7 +66,8 @@ func (o *outbound) forward(ev *messaging.Event) {
 	msg := &o.msg
 	if ev.Header.IsZero() {
 		msg.Subject, msg.Data = subject, ev.Data
-		o.origin[0] = header.FormatOrigin(ev.Position, o.cfg.Prefix, ev.Sender.Name)
+		o.originText = header.AppendOrigin(o.originText[:0], ev.Position, o.cfg.Prefix, ev.Sender.Name)
+		o.origin[0] = unsafe.String(&o.originText[0], len(o.originText)) // PublishMsg keeps nothing
 	} else {
 		msg = o.toNATS(subject, &ev.Message, ev.Sender.Name, ev.Position)
 	}

@@ -3,6 +3,8 @@ package bridge
 import (
 	"sync/atomic"
 	"time"
+
+	"golang.org/x/sys/cpu"
 )
 
 // Stats is what an operator would watch of a bridge. Counters begin at Start and only rise.
@@ -32,7 +34,14 @@ type Stats struct {
 }
 
 type counters struct {
-	in, out, requests, failed, refused, looped, dropped, retries, takeovers atomic.Uint64
+	// Each of these two rises with every message, on a goroutine of its own, so they must not share a cache line.
+	_   cpu.CacheLinePad
+	in  atomic.Uint64
+	_   cpu.CacheLinePad
+	out atomic.Uint64
+	_   cpu.CacheLinePad
+
+	requests, failed, refused, looped, dropped, retries, takeovers atomic.Uint64
 
 	refusalLog, dropLog, retryLog throttle
 }

@@ -148,8 +148,13 @@ func Passed(h nats.Header, prefix string) bool {
 
 // FormatOrigin puts the sender last, since only a member's name can have spaces.
 func FormatOrigin(position uint64, prefix, sender string) string {
-	var digits [20]byte
-	return string(strconv.AppendUint(digits[:0], position, 10)) + " " + prefix + " " + sender
+	return string(AppendOrigin(make([]byte, 0, 64), position, prefix, sender))
+}
+
+// AppendOrigin is FormatOrigin into a buffer.
+func AppendOrigin(b []byte, position uint64, prefix, sender string) []byte {
+	b = append(strconv.AppendUint(b, position, 10), ' ')
+	return append(append(append(b, prefix...), ' '), sender...)
 }
 
 // OriginPrefix is the prefix of the group in an Origin field.
