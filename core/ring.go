@@ -1,7 +1,6 @@
 package core
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/binary"
@@ -176,7 +175,7 @@ func (r *Ring) Leave(ctx context.Context) error {
 	}
 	r.mu.Unlock()
 	<-r.released
-	return cmp.Or(err, r.releaseErr)
+	return errors.Join(err, r.releaseErr)
 }
 
 // Close drops the events that were not yet received, and leaves. It gives the group four

@@ -150,4 +150,4 @@ func (s *stopped) Refound() error {
 	}))
 }
 
-func (s *stopped) Close() { s.dir.Close() }
+func (s *stopped) Close() { _ = s.dir.Close() } // it fails only after a Write

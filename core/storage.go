@@ -1,6 +1,7 @@
 package core
 
 import (
+	"errors"
 	"fmt"
 	"sync"
 	"time"
@@ -43,8 +44,7 @@ func (r *Ring) openDir() (err error) {
 		return r.diskError(err)
 	}
 	if err := s.dir.Restore(r.engine); err != nil {
-		s.dir.Close()
-		return r.diskError(err)
+		return r.diskError(errors.Join(err, s.dir.Close()))
 	}
 	s.batches, s.write, s.written = make(chan *engine.Batch, 1), s.dir.Write, s.dir.Size()
 	s.users.Go(r.writeBatches)
@@ -145,15 +145,14 @@ func (r *Ring) closeDir() error {
 	if s.dir == nil {
 		return nil
 	}
-	closed := make(chan struct{})
+	closed := make(chan error, 1)
 	go func() {
 		s.users.Wait()
-		s.dir.Close()
-		close(closed)
+		closed <- s.dir.Close()
 	}()
 	select {
-	case <-closed:
-		return nil
+	case err := <-closed:
+		return r.diskError(err)
 	case <-time.After(lastWriteTimeout):
 		return r.diskError(fmt.Errorf("a write has not ended in %v; the directory stays locked until it does", lastWriteTimeout))
 	}

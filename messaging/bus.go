@@ -158,13 +158,21 @@ func (b *Bus) Leave(ctx context.Context) error {
 	if ctx == nil {
 		return errNilContext
 	}
-	return b.stop(func() error { return cmp.Or(b.Flush(ctx), b.group.Leave(ctx)) })
+	return b.stop(func() error { return eitherError(b.Flush(ctx), b.group.Leave(ctx)) })
 }
 
 // Close is Leave with a time limit: ten times Config.FailTimeout to flush, which is 5 s by
 // default, and four times to leave. Without a quorum it hardly waits.
 func (b *Bus) Close() error {
-	return b.stop(func() error { return cmp.Or(b.within(10, b.Flush), b.within(4, b.group.Leave)) })
+	return b.stop(func() error { return eitherError(b.within(10, b.Flush), b.within(4, b.group.Leave)) })
+}
+
+// eitherError reports a failed leave beside a failed flush only if it adds news of the disk.
+func eitherError(flush, leave error) error {
+	if errors.Is(leave, core.ErrDisk) && !errors.Is(flush, core.ErrDisk) {
+		return errors.Join(flush, leave)
+	}
+	return cmp.Or(flush, leave)
 }
 
 func (b *Bus) within(failTimeouts time.Duration, step func(context.Context) error) error {

@@ -8,6 +8,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 	"github.com/spf13/cobra"
 
+	"github.com/rmp/rmp/core"
 	"github.com/rmp/rmp/membership"
 	"github.com/rmp/rmp/messaging"
 	"github.com/rmp/rmp/replicated"
@@ -44,7 +45,7 @@ Without --data it is in memory, and is lost if a majority stop together.`,
 		if *stopTimeout < 0 {
 			return usageErrorf("--stop-timeout cannot be negative; use 0 to stop at once")
 		}
-		return unlessInterrupted(cmd.Context(), runNode(cmd.Context(), flags, cfg, *stopTimeout))
+		return runNode(cmd.Context(), flags, cfg, *stopTimeout)
 	}
 	return cmd
 }
@@ -54,16 +55,24 @@ func runNode(ctx context.Context, flags *storeFlags, cfg membership.Config, stop
 	flags.http.alsoReady = flags.http.storeReady
 	bus, err := flags.join(ctx, cfg)
 	if err != nil {
-		return err
+		return unlessInterrupted(ctx, err)
 	}
-	defer bus.Close()
+	err = unlessInterrupted(ctx, serveStore(ctx, bus, flags, cfg.Dir != "", stopTimeout))
+	// A leave that nobody agreed to is no failure, but a directory that was not put in order is.
+	if closed := bus.Close(); err == nil && errors.Is(closed, core.ErrDisk) {
+		return closed
+	}
+	return err
+}
+
+func serveStore(ctx context.Context, bus *messaging.Bus, flags *storeFlags, durable bool, stopTimeout time.Duration) error {
 	// Catching up takes as long as the store is large, so --timeout does not bound it.
 	store, err := replicated.OpenStore(ctx, bus, flags.store)
 	if err != nil {
 		return err
 	}
 	flags.http.store.Store(store.Local())
-	flags.log.Info("serving the store", "store", flags.store, "durable", cfg.Dir != "")
+	flags.log.Info("serving the store", "store", flags.store, "durable", durable)
 	select {
 	case <-ctx.Done():
 		waitToStop(bus, flags.log, stopTimeout)

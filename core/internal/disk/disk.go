@@ -55,10 +55,10 @@ type Dir struct {
 
 // Open locks a directory, which it makes if need be, for the group of this name.
 func Open(path, group string) (_ *Dir, err error) {
-	d := &Dir{path: path, group: group, wal: wal{size: walSize}}
+	d := &Dir{path: path, group: group, wal: wal{size: walSize, sync: syncData}}
 	defer func() {
 		if err != nil {
-			d.Close()
+			_ = d.Close() // nothing was written
 		}
 	}()
 	if err := os.MkdirAll(path, 0o700); err != nil {
@@ -127,9 +127,10 @@ func (d *Dir) syncFound() error {
 	return d.retireWAL()
 }
 
-// Close frees the directory. Nothing else may be under way.
-func (d *Dir) Close() {
-	_ = d.closeWAL() // or else the next Open does it
+// Close frees the directory. Nothing else may be under way. An error loses nothing, but leaves the write-ahead log for
+// the next Open.
+func (d *Dir) Close() error {
+	err := d.closeWAL()
 	if d.db != nil {
 		_ = guard(d.db.Close) // all that was written is already synced
 	}
@@ -137,6 +138,7 @@ func (d *Dir) Close() {
 		unlock(d.lock)
 		_ = d.lock.Close()
 	}
+	return err
 }
 
 func (d *Dir) file(name string) string { return filepath.Join(d.path, name) }

@@ -290,6 +290,11 @@ func (d *Dir) Replay(after, through uint64, each func(*engine.Event) bool) (reac
 		if after = max(after, min(history.Position(), through)); after >= through {
 			return after, nil
 		}
+		if trimmedTo, _, err := d.checkpoint(after); err != nil {
+			return after, err
+		} else if trimmedTo > start {
+			continue // Trim overtook the walk, but has left what is still wanted
+		}
 		next, err := d.runAfter(after)
 		if next == nil || !next.AtFounding() || next.Position() > through {
 			return after, err
@@ -301,10 +306,10 @@ func (d *Dir) Replay(after, through uint64, each func(*engine.Event) bool) (reac
 
 // Trim drops the oldest records that have committed and that no snapshot needs, but leaves spare bytes.
 func (d *Dir) Trim(commit uint64, spare int64) error {
-	limit, excess := min(commit, d.leastHold()), d.Size()-spare
-	if err := d.foldThrough(limit); err != nil {
+	if err := d.foldThrough(math.MaxUint64); err != nil {
 		return err
 	}
+	limit, excess := min(commit, d.leastHold()), d.Size()-spare
 	history, err := d.walk(limit, func(_ *engine.History, r engine.StoredRecord) bool {
 		excess -= int64(len(r.Bytes))
 		return r.Last <= limit && excess >= 0

@@ -104,6 +104,9 @@ func writeFile(path string, write func(io.Writer) error) error {
 
 // Refound makes the log a new group's, in one transaction. The old records and snapshots stay, and lead up to it.
 func (d *Dir) Refound(old engine.Stored, end *engine.History, r engine.Refounding) error {
+	if err := d.closeWAL(); err != nil {
+		return err
+	}
 	state, checkpoint := end.Refound(old, r)
 	recoveredFrom := d.recoveredFrom
 	if old.Group != 0 {

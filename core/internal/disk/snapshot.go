@@ -51,7 +51,7 @@ func (d *Dir) findSnapshots() error {
 	d.holds = map[string]uint64{}
 	for _, entry := range entries {
 		switch name := entry.Name(); {
-		case !strings.HasPrefix(name, snapshotPrefix) && name != logName+unfinished:
+		case !strings.HasPrefix(name, snapshotPrefix) && name != logName+unfinished && name != walName+unfinished:
 		case strings.HasSuffix(name, unfinished):
 			if err := os.Remove(d.file(name)); err != nil {
 				return err

@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"sync"
+	"sync/atomic"
 
 	bolt "go.etcd.io/bbolt"
 
@@ -17,7 +18,7 @@ const (
 	walName = "log.wal"
 	walSize = 2 << 20
 	// maxEntry is about where writing a batch twice more costs as much as the sync that it saves.
-	maxEntry = 256 << 10
+	maxEntry = 128 << 10
 )
 
 // wal holds the latest batches, which cost one sync here and would cost two in bbolt. They are folded into bbolt
@@ -28,14 +29,16 @@ const (
 type wal struct {
 	sync.Mutex
 	file *os.File // nil until the first write
+	sync func(*os.File) error
+	id   uint64
 	size int
 	// round is random, so that neither an earlier round's entry nor a user's bytes can pass for an entry of this one.
 	round   uint64
 	batches []*engine.Batch // of this round
-	end     int             // of their entries
+	end     int             // of their entries, in each half
 	buffer  []byte
 
-	foldedCommit uint64 // bbolt has the log through here
+	foldedCommit atomic.Uint64 // bbolt has the log through here
 	// failed is for good. Nobody knows which round the disk has after a fold that failed.
 	failed error
 }
@@ -53,7 +56,7 @@ func (d *Dir) Write(b *engine.Batch) error {
 			if err := d.createWAL(); err != nil {
 				return err
 			}
-		case !b.Reset && size <= min(maxEntry, w.size-w.end):
+		case !b.Reset && size <= min(maxEntry, w.size/2-w.end):
 			return w.appendLast()
 		}
 		return d.beginRound()
@@ -73,25 +76,35 @@ func (d *Dir) withWAL(use func(*wal) error) error {
 func (w *wal) appendLast() error {
 	last := len(w.batches) - 1
 	w.buffer = encodeEntry(w.buffer, w.round, last, w.batches[last])
-	if _, err := w.file.WriteAt(w.buffer, int64(w.end)); err != nil {
-		return err
+	for _, half := range [...]int{0, w.size / 2} {
+		if _, err := w.file.WriteAt(w.buffer, int64(half+w.end)); err != nil {
+			return err
+		}
 	}
 	w.end += len(w.buffer)
-	return syncData(w.file)
+	return w.sync(w.file)
 }
 
 func (d *Dir) createWAL() (err error) {
-	err = writeFile(d.file(walName), func(file io.Writer) error { _, err := file.Write(blankWAL(d.wal.size)); return err })
-	if err = errors.Join(err, syncDir(d.path)); err == nil {
-		d.wal.file, err = os.OpenFile(d.file(walName), os.O_WRONLY, 0)
+	w := &d.wal
+	w.id = rand.Uint64()
+	err = writeFile(d.file(walName+unfinished), func(file io.Writer) error { _, err := file.Write(blankWAL(w.id, w.size)); return err })
+	if err == nil {
+		err = d.publish(walName)
+	}
+	if err == nil {
+		w.file, err = os.OpenFile(d.file(walName), os.O_WRONLY, 0)
 	}
 	return err
 }
 
 // foldThrough comes before reading the log as far as a position.
 func (d *Dir) foldThrough(position uint64) error {
+	if position <= d.wal.foldedCommit.Load() {
+		return nil
+	}
 	return d.withWAL(func(w *wal) error {
-		if len(w.batches) == 0 || position <= w.foldedCommit {
+		if len(w.batches) == 0 {
 			return nil
 		}
 		return d.beginRound()
@@ -102,7 +115,7 @@ func (d *Dir) beginRound() error {
 	w := &d.wal
 	w.round, w.end = rand.Uint64()|1, pageSize
 	return d.fold(func(member *bolt.Bucket) error {
-		value := be.AppendUint64(be.AppendUint64(nil, w.round), uint64(w.size))
+		value := be.AppendUint64(be.AppendUint64(be.AppendUint64(nil, w.id), w.round), uint64(w.size))
 		return errors.Join(put(member, walKey, value), d.putFormat(member, runningVersion))
 	})
 }
@@ -116,10 +129,13 @@ func (d *Dir) fold(endRound func(member *bolt.Bucket) error) error {
 			if err != nil {
 				return 0, err
 			}
-			dropped, w.foldedCommit = dropped+n, b.State.Commit
+			dropped += n
 		}
 		return dropped, endRound(tx.Bucket(memberBucket))
 	})
+	if err == nil && len(w.batches) > 0 {
+		w.foldedCommit.Store(w.batches[len(w.batches)-1].State.Commit)
+	}
 	w.batches = nil
 	return err
 }
@@ -159,16 +175,17 @@ func (d *Dir) readWAL(value []byte) error {
 	if err != nil {
 		return err
 	}
+	id, round, size := be.Uint64(body), be.Uint64(body[8:]), be.Uint64(body[16:])
 	file, err := os.ReadFile(d.file(walName))
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
 		return damaged("%s is missing", walName)
 	case err != nil:
 		return err
-	case uint64(len(file)) != be.Uint64(body[8:]):
-		return damaged("%s has %d bytes, not %d", walName, len(file), be.Uint64(body[8:]))
+	case uint64(len(file)) != size:
+		return damaged("%s has %d bytes, not %d", walName, len(file), size)
 	}
-	d.wal.batches, err = decodeWAL(file, be.Uint64(body))
+	d.wal.batches, err = decodeWAL(file, id, round)
 	for _, b := range d.wal.batches {
 		d.size.Add(int64(recordBytes(b)))
 	}

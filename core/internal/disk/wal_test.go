@@ -33,7 +33,7 @@ func openSmall(t *testing.T, path string) *Dir {
 	t.Helper()
 	d, err := Open(path, "g")
 	must(t, err)
-	t.Cleanup(d.Close)
+	t.Cleanup(func() { d.Close() })
 	d.wal.size = smallWAL
 	return d
 }
@@ -116,9 +116,16 @@ func TestACrashKeepsEveryWrite(t *testing.T) {
 	d, direct := openSmall(t, t.TempDir()), openSmall(t, t.TempDir())
 	b, unfolded := reset(batch(0, 0, 1)), 0
 	for i := range 80 {
+		var synced []byte
+		d.wal.sync = func(file *os.File) (err error) { synced, err = os.ReadFile(file.Name()); return err }
 		must(t, d.Write(b))
 		want := writeDirectly(t, direct, b)
-		if got, err := reopen(t, d.path, nil); got != want {
+		if got, err := reopen(t, d.path, func(wal []byte) []byte {
+			if len(d.wal.batches) > 0 {
+				return synced
+			}
+			return wal
+		}); got != want {
 			t.Fatalf("after write %d, a crash leaves (%v)\n%s\nwant\n%s", i, err, got, want)
 		}
 		if replaced := d.Size() - direct.Size(); replaced < 0 || replaced > 0 && len(d.wal.batches) == 0 {
@@ -201,21 +208,39 @@ func TestDirectoryOfVersion3IsRead(t *testing.T) {
 
 func TestDamageToTheWALIsRefusedOrHarmless(t *testing.T) {
 	want := writeDirectly(t, openSmall(t, t.TempDir()), goldenBatches()...)
-	for page := 1; page <= 7; page++ {
-		for _, at := range []int{0, 8, 15, 16, 19, 30} {
-			got, err := reopen(t, goldenRunning, func(wal []byte) []byte { wal[page*pageSize+at] ^= 1; return wal })
-			if got != want {
-				t.Errorf("damage at byte %d of page %d left (%v)\n%s", at, page, err, got)
+	const pages, second = smallWAL / pageSize, smallWAL / 2
+	for page := 1; page <= 4; page++ {
+		for i, at := range []int{0, 8, 15, 16, 19, 30} {
+			at += page*pageSize + (page+i)%2*second
+			if got, err := reopen(t, goldenRunning, func(wal []byte) []byte { wal[at] ^= 1; return wal }); got != want {
+				t.Errorf("damage at byte %d left (%v)\n%s", at, err, got)
 			}
 		}
 	}
+	for _, from := range []int{0, 1, 3, pages / 2, pages/2 + 1} {
+		for _, to := range []int{pages / 2, pages/2 + 4, pages} {
+			got, err := reopen(t, goldenRunning, func(wal []byte) []byte { clear(wal[min(from, to)*pageSize : to*pageSize]); return wal })
+			if got != want && !errors.Is(err, ErrDamaged) {
+				t.Errorf("zeros from page %d to %d left (%v)\n%s", from, to, err, got)
+			}
+		}
+	}
+	damageBoth := func(pages ...int) func([]byte) []byte {
+		return func(wal []byte) []byte {
+			for _, page := range pages {
+				wal[page*pageSize+30]++
+				wal[second+page*pageSize+30]++
+			}
+			return wal
+		}
+	}
 	for name, edit := range map[string]func([]byte) []byte{
-		"blank":              func(wal []byte) []byte { clear(wal); return wal },
-		"empty":              func([]byte) []byte { return nil },
-		"short":              func(wal []byte) []byte { return wal[:3*pageSize] },
-		"without entry 0":    func(wal []byte) []byte { clear(wal[pageSize : 3*pageSize]); return wal },
-		"without entry 1":    func(wal []byte) []byte { clear(wal[3*pageSize : 5*pageSize]); return wal },
-		"of another version": func(wal []byte) []byte { wal[len(walMagic)]++; return wal },
+		"empty":                   func([]byte) []byte { return nil },
+		"short":                   func(wal []byte) []byte { return wal[:3*pageSize] },
+		"another directory's":     func([]byte) []byte { return blankWAL(1, smallWAL) },
+		"without its first entry": damageBoth(1),
+		"without its last two":    damageBoth(2, 3),
+		"of another version":      func(wal []byte) []byte { wal[len(walMagic)]++; return wal },
 	} {
 		if _, err := reopen(t, goldenRunning, edit); !errors.Is(err, ErrDamaged) {
 			t.Errorf("Open of a write-ahead log that is %s = %v", name, err)
@@ -236,7 +261,7 @@ func TestClosingLeavesAnEarlierVersion(t *testing.T) {
 		must(t, d.Write(reset(batch(5, 5))))
 		if want == recoveredVersion {
 			state, end, err := d.End()
-			must(t, errors.Join(err, d.Refound(state, end, engine.Refounding{Group: 2, Voter: 1, Boot: 1, Position: 100, View: 50, Epoch: 9})))
+			must(t, errors.Join(err, d.Write(batch(5, 5)), d.Refound(state, end, engine.Refounding{Group: 2, Voter: 1, Boot: 1, Position: 100, View: 50, Epoch: 9})))
 		}
 		must(t, errors.Join(d.Write(batch(100, 100, 101)), d.Write(batch(100, 101, 102))))
 		crashed := openSmall(t, afterCrash(t, d.path))
@@ -279,6 +304,34 @@ func TestNothingIsWrittenAfterAReaderFailsToFold(t *testing.T) {
 	}
 }
 
+func TestAFailedCloseLosesNothing(t *testing.T) {
+	d := openSmall(t, t.TempDir())
+	for _, b := range goldenBatches() {
+		must(t, d.Write(b))
+	}
+	must(t, d.db.Close())
+	if err := d.Close(); err == nil {
+		t.Error("Close succeeded")
+	}
+	want := writeDirectly(t, openSmall(t, t.TempDir()), goldenBatches()...)
+	if got := contents(t, openSmall(t, d.path)); got != want {
+		t.Errorf("it holds\n%s\nwant\n%s", got, want)
+	}
+}
+
+func TestWhatIsSetAsideHasTheLatestWrites(t *testing.T) {
+	d := openSmall(t, t.TempDir())
+	for _, b := range goldenBatches() {
+		must(t, d.Write(b))
+	}
+	aside, err := d.SetAside(1)
+	must(t, err)
+	want := writeDirectly(t, openSmall(t, t.TempDir()), goldenBatches()...)
+	if got := contents(t, openSmall(t, aside)); got != want {
+		t.Errorf("it holds\n%s\nwant\n%s", got, want)
+	}
+}
+
 func FuzzWAL(f *testing.F) {
 	for _, b := range goldenBatches() {
 		entry := encodeEntry(nil, 1, 0, b)[:walHeaderSize+bodySize(b)]
@@ -286,9 +339,9 @@ func FuzzWAL(f *testing.F) {
 		f.Add(entry[walHeaderSize:])
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		file := blankWAL(smallWAL)
+		file := blankWAL(1, smallWAL)
 		copy(file[pageSize:], data)
-		if _, err := decodeWAL(file, 1); err != nil && !errors.Is(err, ErrDamaged) {
+		if _, err := decodeWAL(file, 1, 1); err != nil && !errors.Is(err, ErrDamaged) {
 			t.Fatal(err)
 		}
 		if b, err := decodeBatch(data); err == nil && !bytes.Equal(encodeEntry(nil, 1, 0, b)[walHeaderSize:][:bodySize(b)], data) {

@@ -1,16 +1,17 @@
 package disk
 
 import (
+	"bytes"
 	"encoding/binary"
 	"hash/crc32"
 	"io"
-	"slices"
 
 	"github.com/rmp/rmp/core/internal/engine"
 )
 
-// The write-ahead log is a page that names its format, and then entries. Each begins on a page of its own, so a torn
-// write cannot harm an earlier one. Each is there twice, since damage to a lone last entry would pass for a torn write.
+// The write-ahead log has two halves, each a page that names the file, and then the same entries. With only one, damage
+// to the last entries would pass for a torn write. Each entry begins on a page of its own, so that a torn write cannot harm
+// an earlier one.
 
 const (
 	walMagic   = "rmpwal"
@@ -22,9 +23,12 @@ const (
 	walRecordSize = 8 + 4
 )
 
-func blankWAL(size int) []byte {
+func walHeader(id uint64) []byte { return be.AppendUint64(append([]byte(walMagic), walVersion), id) }
+
+func blankWAL(id uint64, size int) []byte {
 	file := make([]byte, size)
-	copy(file, append([]byte(walMagic), walVersion))
+	copy(file, walHeader(id))
+	copy(file[size/2:], walHeader(id))
 	return file
 }
 
@@ -34,10 +38,9 @@ func bodySize(b *engine.Batch) int {
 	return walBatchSize + len(b.Records)*walRecordSize + recordBytes(b)
 }
 
-// entrySize counts both copies.
-func entrySize(b *engine.Batch) int { return 2 * wholePages(walHeaderSize+bodySize(b)) }
+func entrySize(b *engine.Batch) int { return wholePages(walHeaderSize + bodySize(b)) }
 
-// encodeEntry overwrites buffer with both copies of an entry.
+// encodeEntry overwrites buffer.
 func encodeEntry(buffer []byte, round uint64, number int, b *engine.Batch) []byte {
 	entry := be.AppendUint32(be.AppendUint64(buffer[:0], round), 0)
 	entry = be.AppendUint32(be.AppendUint32(entry, uint32(number)), uint32(bodySize(b)))
@@ -46,44 +49,50 @@ func encodeEntry(buffer []byte, round uint64, number int, b *engine.Batch) []byt
 		entry = append(be.AppendUint32(be.AppendUint64(entry, r.Last), uint32(len(r.Bytes))), r.Bytes...)
 	}
 	be.PutUint32(entry[8:], crc32.Checksum(entry[8+sumSize:], castagnoli))
-	entry = append(entry, make([]byte, wholePages(len(entry))-len(entry))...)
-	return append(entry, entry...)
+	return append(entry, make([]byte, wholePages(len(entry))-len(entry))...)
 }
 
 // decodeWAL returns the batches of one round. They share the file's bytes.
-func decodeWAL(file []byte, round uint64) (batches []*engine.Batch, err error) {
-	if len(file) < pageSize || len(file)%pageSize != 0 || !slices.Equal(file[:pageSize], blankWAL(pageSize)) {
-		return nil, damaged("%s is not a write-ahead log", walName)
+func decodeWAL(file []byte, id, round uint64) (batches []*engine.Batch, err error) {
+	first, second := file[:len(file)/2], file[len(file)/2:]
+	// Any one stretch of damage that reaches both copies of an entry also covers the second header.
+	if len(file)%(2*pageSize) != 0 || !bytes.HasPrefix(first, walHeader(id)) || !bytes.HasPrefix(second, walHeader(id)) {
+		return nil, damaged("%s is not this directory's write-ahead log", walName)
 	}
-	for rest := file[pageSize:]; len(rest) > 0; {
-		number, body, whole := findEntry(rest, round)
-		rest = rest[wholePages(walHeaderSize+len(body)):]
-		if !whole || int64(number) == int64(len(batches))-1 {
-			continue
+	at := pageSize
+	for at < len(first) {
+		body := entryBody(first[at:], round, len(batches))
+		if body == nil {
+			body = entryBody(second[at:], round, len(batches))
 		}
-		if int64(number) != int64(len(batches)) {
-			return nil, damaged("%s lacks entry %d", walName, len(batches))
+		if body == nil {
+			break
 		}
 		b, err := decodeBatch(body)
 		if err != nil {
-			return nil, damaged("%s: entry %d: %v", walName, number, err)
+			return nil, damaged("%s: entry %d: %v", walName, len(batches), err)
 		}
-		batches = append(batches, b)
+		batches, at = append(batches, b), at+entrySize(b)
+	}
+	for at += pageSize; at < len(first); at += pageSize {
+		if be.Uint64(first[at:]) == round || be.Uint64(second[at:]) == round {
+			return nil, damaged("%s lacks entry %d, and has a later one", walName, len(batches))
+		}
 	}
 	return batches, nil
 }
 
-// findEntry reports whether some pages begin with a whole entry of this round.
-func findEntry(pages []byte, round uint64) (number uint32, body []byte, whole bool) {
+// entryBody is nil unless some pages begin with this entry, whole.
+func entryBody(pages []byte, round uint64, number int) []byte {
 	checked := pages[8+sumSize:]
 	length := uint64(be.Uint32(checked[4:]))
-	if be.Uint64(pages) != round || length > uint64(len(pages)-walHeaderSize) {
-		return 0, nil, false
+	if be.Uint64(pages) != round || be.Uint32(checked) != uint32(number) || length > uint64(len(pages)-walHeaderSize) {
+		return nil
 	}
 	if checked = checked[:8+length]; be.Uint32(pages[8:]) != crc32.Checksum(checked, castagnoli) {
-		return 0, nil, false
+		return nil
 	}
-	return be.Uint32(checked), checked[8:], true
+	return checked[8:]
 }
 
 func decodeBatch(body []byte) (*engine.Batch, error) {
