@@ -117,7 +117,7 @@ func (c *cat) relay(ctx, gathering context.Context, bus *messaging.Bus, sub *mes
 	growPipe(os.Stdout)
 	gathered := make(chan struct{})
 	printer := &linePrinter{
-		out: dataOutput(), swapper: newSwapper(os.Stdout), json: c.json, log: c.log, self: bus.Group().Self().ID,
+		out: dataOutput(), json: c.json, log: c.log, self: bus.Group().Self().ID,
 		positions: c.positions,
 		count:     c.count, wait: c.wait, gathered: gathered,
 	}

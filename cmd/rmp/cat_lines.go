@@ -89,15 +89,9 @@ func (s *lineSender) finish(ctx context.Context) {
 	}
 }
 
-// swapper writes a buffer, which it may keep, and returns the one to fill next.
-type swapper interface {
-	swap(full []byte) (empty []byte, err error)
-}
-
 // linePrinter writes a subscription's events as lines.
 type linePrinter struct {
 	out       io.Writer
-	swapper   swapper // if not nil, it stands in for out
 	json      bool
 	log       hclog.Logger
 	self      core.MemberID
@@ -140,17 +134,12 @@ func (p *linePrinter) print(sub *messaging.Subscription) error {
 	return p.flush()
 }
 
-func (p *linePrinter) flush() (err error) {
+func (p *linePrinter) flush() error {
 	if len(p.pending) == 0 {
 		return nil
 	}
-	huge := len(p.pending) > 4*pipeChunk
-	if p.swapper != nil {
-		p.pending, err = p.swapper.swap(p.pending)
-	} else {
-		_, err = p.out.Write(p.pending)
-	}
-	if p.pending = p.pending[:0]; huge {
+	_, err := p.out.Write(p.pending)
+	if p.pending = p.pending[:0]; cap(p.pending) > 4*pipeChunk {
 		p.pending = nil // one huge line is no reason to stay huge
 	}
 	return err

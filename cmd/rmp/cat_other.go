@@ -6,6 +6,3 @@ import "os"
 
 // growPipe needs Linux.
 func growPipe(*os.File) {}
-
-// newSwapper needs Linux too.
-func newSwapper(*os.File) swapper { return nil }
