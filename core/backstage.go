@@ -29,6 +29,14 @@ func (b backstageRing) Unlock(ctx context.Context, number int) error {
 
 func (b backstageRing) AllOrdered(wake chan<- struct{}) bool { return b.ring.allOrderedOrWake(wake) }
 
+func (b backstageRing) TrySend(p Packet) bool { return b.ring.trySend(&p) }
+
+func (b backstageRing) PackOnReader(wake chan<- struct{}, pack func()) {
+	b.ring.mu.Lock()
+	defer b.ring.mu.Unlock()
+	b.ring.outbox.inline = inlinePacker{wake: wake, pack: pack}
+}
+
 func (b backstageRing) TakeOverReceiving() wait.Signal {
 	b.ring.inbox.busy.Store(true)
 	return b.ring.inbox.ready

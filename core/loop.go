@@ -109,10 +109,16 @@ type arrival struct {
 }
 
 func (r *Ring) received(arrivals []arrival, multicast, borrowed bool) {
+	if pack := r.feedEngine(arrivals, multicast, borrowed); pack != nil {
+		pack()
+	}
+}
+
+func (r *Ring) feedEngine(arrivals []arrival, multicast, borrowed bool) (pack func()) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.err != nil {
-		return
+		return nil
 	}
 	now := r.now()
 	for i := range arrivals {
@@ -121,7 +127,9 @@ func (r *Ring) received(arrivals []arrival, multicast, borrowed bool) {
 	if borrowed {
 		r.inbox.waiting = false // until the borrower has polled
 	}
+	pack = r.outbox.takeInlinePacker()
 	r.turn()
+	return pack
 }
 
 func (r *Ring) refused(addr netip.AddrPort) {

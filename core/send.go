@@ -41,6 +41,13 @@ type outbox struct {
 	blocked int // goroutines that wait for room
 	room    wait.Signal
 	packers []chan<- struct{} // who wait until all is ordered
+	inline  inlinePacker
+}
+
+// inlinePacker is the one packer whose work a reader of the network does itself.
+type inlinePacker struct {
+	wake chan<- struct{}
+	pack func()
 }
 
 // promise is an outcome owed to a Receipt once the engine accepts a number.
@@ -91,6 +98,21 @@ func (r *Ring) send(ctx context.Context, p *Packet, claim claim) error {
 	if err := r.awaitRoom(ctx, p.QoS == Unreliable); err != nil {
 		return err
 	}
+	r.submit(p, claim)
+	return nil
+}
+
+func (r *Ring) trySend(p *Packet) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.err != nil || r.leaving || r.cfg.Listen || !r.hasRoomFor(p.QoS == Unreliable) || r.checkPacket(p) != nil {
+		return false
+	}
+	r.submit(p, p.Receipt.begin())
+	return true
+}
+
+func (r *Ring) submit(p *Packet, claim claim) {
 	o, now := &r.outbox, r.now()
 	number := r.engine.Send(now, engine.Message{QoS: p.QoS.code(), Handler: uint8(p.Handler), More: p.More, Payload: p.Payload})
 	o.sent = max(o.sent, number)
@@ -106,16 +128,17 @@ func (r *Ring) send(ctx context.Context, p *Packet, claim claim) error {
 		o.midway = p.More
 	}
 	r.turn()
-	return nil
 }
 
 var errNoRoom = errors.New("the ring cannot take a packet now")
 
 func (r *Ring) hasRoom() bool { return r.status.Quorum && r.engine.CanSend() }
 
-// awaitRoom blocks until the engine can take a packet or a request. No window paces an
-// unreliable packet, so it also waits for the socket: otherwise a reader of the network
-// that is sending could be kept at it for good.
+// No window paces an unreliable packet, so it also waits for the socket: otherwise a reader of the network that is
+// sending could be kept at it for good.
+func (r *Ring) hasRoomFor(unpaced bool) bool { return r.hasRoom() && (!unpaced || !r.egress.busy) }
+
+// awaitRoom blocks until the engine can take a packet or a request.
 func (r *Ring) awaitRoom(ctx context.Context, unpaced bool) error {
 	if r.cfg.Listen {
 		return ErrListener
@@ -125,7 +148,7 @@ func (r *Ring) awaitRoom(ctx context.Context, unpaced bool) error {
 			r.wakeSender() // this goroutine may have taken the signal
 			return err
 		}
-		if r.hasRoom() && (!unpaced || !r.egress.busy) {
+		if r.hasRoomFor(unpaced) {
 			return nil
 		}
 		if ctx == backstage.NoWait {
@@ -178,6 +201,16 @@ func (r *Ring) wakePackers() {
 		}
 		o.packers = o.packers[:0]
 	}
+}
+
+// takeInlinePacker keeps the inline packer from being woken. If it was waiting, the caller must call what this returns.
+func (o *outbox) takeInlinePacker() (pack func()) {
+	i := slices.Index(o.packers, o.inline.wake)
+	if i < 0 {
+		return nil
+	}
+	o.packers = slices.Delete(o.packers, i, i+1)
+	return o.inline.pack
 }
 
 func (o *outbox) promise(number uint64, claim claim) {

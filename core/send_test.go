@@ -168,6 +168,35 @@ func TestPackerIsWokenWhenAllIsOrdered(t *testing.T) {
 	})
 }
 
+func TestAReaderOfTheNetworkPacksInPlaceOfWaking(t *testing.T) {
+	rt.Run(t, func(t *testing.T, lab *rt.Lab) {
+		ring := lab.Found(3)[0]
+		stage := ring.Backstage(backstage.Key{})
+		packer := stage.(backstage.Packer[core.Packet])
+		wake, sent := make(chan struct{}, 1), make(chan bool, 1)
+		var receipt core.Receipt
+		packer.PackOnReader(wake, func() {
+			if stage.AllOrdered(wake) {
+				sent <- packer.TrySend(core.Packet{Receipt: &receipt})
+			}
+		})
+		for stage.AllOrdered(wake) {
+			rt.Must(t, ring.Send(t.Context(), core.Packet{}))
+		}
+		if !<-sent || len(wake) > 0 {
+			t.Fatal("the reader did not send the packet by itself")
+		}
+		rt.Must(t, receipt.Wait(t.Context()))
+
+		for packer.TrySend(core.Packet{Payload: make([]byte, 32<<10)}) { // nobody reads, so the queue fills
+		}
+		rt.Must(t, ring.Close())
+		if receipt.Reset(); packer.TrySend(core.Packet{Receipt: &receipt}) || receipt.Settled() {
+			t.Error("a closed ring took a packet, or its receipt")
+		}
+	})
+}
+
 func TestUnreadMemberBlocksSendersAndLosesNothing(t *testing.T) {
 	rt.Run(t, func(t *testing.T, lab *rt.Lab) {
 		lab.Base.Backlog = 256 << 10

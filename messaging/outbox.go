@@ -33,10 +33,11 @@ type packet struct {
 
 // outbox packs messages by Nagle's rule, with no timer. When all that was sent is ordered,
 // a message goes at once, on its sender's goroutine. Otherwise it joins the open packet,
-// which run sends when it is full or when the earlier ones are ordered.
+// which goes when it is full or when the earlier ones are ordered.
 type outbox struct {
 	ring       *core.Ring
 	backstage  backstage.Ring[core.Event]
+	packer     backstage.Packer[core.Packet]
 	maxPayload int
 	listener   bool
 	throttles  *throttle.Set
@@ -68,12 +69,15 @@ type outbox struct {
 }
 
 func newOutbox(ring *core.Ring, in *inbox) *outbox {
-	return &outbox{
+	b := &outbox{
 		ring: ring, backstage: ring.Backstage(backstage.Key{}), maxPayload: ring.MaxPayload(), listener: in.listener, status: ring.Status(),
 		throttles: in.overflow.throttles, inbox: in, turn: make(chan struct{}, 1), priority: make(chan struct{}), closing: make(chan struct{}),
 		room: wait.NewSignal(), wake: wait.NewSignal(),
 		outcomes: outcomes{spare: make(chan *outcome, spareOutcomes)},
 	}
+	b.packer = b.backstage.(backstage.Packer[core.Packet])
+	b.packer.PackOnReader(b.wake, b.sendDue)
+	return b
 }
 
 // put queues a message. If awaited, it returns an outcome that the caller must await.
@@ -285,6 +289,28 @@ func (b *outbox) sendInline(ctx context.Context, o *outcome) error {
 
 // sendFirst hands the oldest packet to the ring, letting go of mu meanwhile.
 func (b *outbox) sendFirst(ctx context.Context) error {
+	err := b.ring.Send(ctx, b.beginSend())
+	b.endSend(true)
+	return err
+}
+
+// sendDue lets a reader of the network do what run would be woken for. It leaves to run whatever has to wait.
+func (b *outbox) sendDue() {
+	if !b.mu.TryLock() {
+		b.wake.Raise()
+		return
+	}
+	defer b.mu.Unlock()
+	if b.firstIsDue() {
+		b.endSend(b.packer.TrySend(b.beginSend()))
+		if b.closed || b.firstIsDue() {
+			b.wake.Raise()
+		}
+	}
+}
+
+// beginSend lets go of mu until endSend.
+func (b *outbox) beginSend() core.Packet {
 	p := &b.queue[b.first]
 	if p == b.open {
 		b.open = nil
@@ -295,14 +321,18 @@ func (b *outbox) sendFirst(ctx context.Context) error {
 	}
 	b.sending = true
 	b.mu.Unlock()
-	err := b.ring.Send(ctx, out)
+	return out
+}
+
+func (b *outbox) endSend(sent bool) {
 	b.mu.Lock()
-	b.sending = false
+	if b.sending = false; !sent {
+		return
+	}
 	b.first, b.count = (b.first+1)%len(b.queue), b.count-1
 	if b.count == outboxDepth-1 {
 		b.room.Raise()
 	}
-	return err
 }
 
 // run sends the queued packets until the ring has stopped and each has its outcome.

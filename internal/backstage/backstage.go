@@ -107,3 +107,11 @@ type Journal[Event any] interface {
 	// AwaitWritten waits until Written has reached a number, as when it is time for another snapshot.
 	AwaitWritten(ctx context.Context, bytes int64) error
 }
+
+// Packer is the part of a Ring that lets a bus send its packets without waking a goroutine for them.
+type Packer[Packet any] interface {
+	// TrySend is Send, unless that would wait or fail. Then it does nothing.
+	TrySend(Packet) bool
+	// PackOnReader has a reader of the network call pack, where it would raise wake for AllOrdered. pack must not wait.
+	PackOnReader(wake chan<- struct{}, pack func())
+}
