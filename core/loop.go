@@ -114,6 +114,7 @@ func (r *Ring) received(arrivals []arrival, multicast, borrowed bool) {
 	}
 }
 
+// feedEngine returns the inline packer's work, if that is due.
 func (r *Ring) feedEngine(arrivals []arrival, multicast, borrowed bool) (pack func()) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -127,9 +128,12 @@ func (r *Ring) feedEngine(arrivals []arrival, multicast, borrowed bool) (pack fu
 	if borrowed {
 		r.inbox.waiting = false // until the borrower has polled
 	}
-	pack = r.outbox.takeInlinePacker()
-	r.turn()
-	return pack
+	o := &r.outbox
+	waiting := o.forgetPacker(o.inline.wake) // so that the turn does not wake it
+	if r.turn(); waiting && r.allOrderedOrNote(o.inline.wake) {
+		return o.inline.pack
+	}
+	return nil
 }
 
 func (r *Ring) refused(addr netip.AddrPort) {

@@ -182,6 +182,10 @@ func (r *Ring) wakeSender() {
 func (r *Ring) allOrderedOrWake(wake chan<- struct{}) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	return r.allOrderedOrNote(wake)
+}
+
+func (r *Ring) allOrderedOrNote(wake chan<- struct{}) bool {
 	if r.allOrdered() {
 		return true
 	}
@@ -203,14 +207,12 @@ func (r *Ring) wakePackers() {
 	}
 }
 
-// takeInlinePacker keeps the inline packer from being woken. If it was waiting, the caller must call what this returns.
-func (o *outbox) takeInlinePacker() (pack func()) {
-	i := slices.Index(o.packers, o.inline.wake)
-	if i < 0 {
-		return nil
+func (o *outbox) forgetPacker(wake chan<- struct{}) (wasWaiting bool) {
+	i := slices.Index(o.packers, wake)
+	if i >= 0 {
+		o.packers = slices.Delete(o.packers, i, i+1)
 	}
-	o.packers = slices.Delete(o.packers, i, i+1)
-	return o.inline.pack
+	return i >= 0
 }
 
 func (o *outbox) promise(number uint64, claim claim) {

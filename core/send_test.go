@@ -176,10 +176,11 @@ func TestAReaderOfTheNetworkPacksInPlaceOfWaking(t *testing.T) {
 		wake, sent := make(chan struct{}, 1), make(chan bool, 1)
 		var receipt core.Receipt
 		packer.PackOnReader(wake, func() {
-			if stage.AllOrdered(wake) {
-				sent <- packer.TrySend(core.Packet{Receipt: &receipt})
-			}
+			sent <- stage.AllOrdered(wake) && packer.TrySend(core.Packet{Receipt: &receipt})
 		})
+		for range 3 { // the first answers leave some unordered
+			rt.Must(t, ring.Send(t.Context(), core.Packet{}))
+		}
 		for stage.AllOrdered(wake) {
 			rt.Must(t, ring.Send(t.Context(), core.Packet{}))
 		}
