@@ -60,7 +60,7 @@ func (m *Machine) propose(ctx context.Context, data []byte, command bool) ([]byt
 func (m *Machine) proposeOnce(ctx context.Context, data []byte, command bool) (out outcome) {
 	p := m.proposer.pool.Get().(*proposal)
 	p.command = command
-	if !m.proposer.sendAlone(p, data, m.tryPublish) && m.proposer.enqueue(p, data) {
+	if m.proposer.enqueue(p, data) {
 		m.wake.Raise()
 	}
 	if done := ctx.Done(); done == nil {
@@ -110,8 +110,6 @@ type proposer struct {
 	unapplied int // bytes in flight
 	spare     []*sentChunk
 	stopped   error
-	alone     bool // the last chunk to be applied had one proposal
-	lent      bool // the sender is publishing what take gave it
 
 	rewind    bool   // all in flight is to be sent again
 	caughtUp  bool   // so are the notices
@@ -122,25 +120,6 @@ type proposer struct {
 func (p *proposer) init(room int) {
 	p.chunkLimit, p.header.Session = room-frameOverhead, rand.Uint64()
 	p.pool.New = func() any { return &proposal{done: make(chan outcome, 1)} }
-}
-
-// sendAlone spares the sender's wake-up if a proposal is unlikely to have company. It reports whether publish took it.
-func (p *proposer) sendAlone(pr *proposal, data []byte, publish func([]byte) bool) bool {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if !p.alone || p.lent || p.stopped != nil || len(p.queue) > 0 || len(p.inFlight) > 0 || len(data) > p.chunkLimit {
-		return false
-	}
-	c := p.newChunk()
-	bytes, _, whole := chunk.Add(c.bytes, data, pr.command, p.chunkLimit)
-	c.bytes, p.unapplied = bytes, len(bytes)
-	if whole && publish(bytes) {
-		c.ending = append(c.ending, pr)
-		return true
-	}
-	p.inFlight, p.unapplied, p.spare = p.inFlight[:0], 0, append(p.spare, c)
-	p.header.Number--
-	return false
 }
 
 // enqueue reports that the sender needs waking.
@@ -173,7 +152,7 @@ func (p *proposer) withdraw(pr *proposal) bool {
 	return i >= 0
 }
 
-// take appends the chunks to send, which are valid until giveBack.
+// take appends the chunks to send, which are valid until the next call.
 func (p *proposer) take(out [][]byte, round sendRound) ([][]byte, sendRound) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -197,14 +176,7 @@ func (p *proposer) take(out [][]byte, round sendRound) ([][]byte, sendRound) {
 	for _, c := range p.inFlight[from:] {
 		out = append(out, c.bytes)
 	}
-	p.lent = true
 	return out, round
-}
-
-func (p *proposer) giveBack() {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.lent = false
 }
 
 func (p *proposer) pack() {
@@ -248,7 +220,6 @@ func (p *proposer) retire(through uint64, next func() outcome) {
 		for _, pr := range c.ending {
 			pr.done <- next()
 		}
-		p.alone = len(c.ending) == 1
 		clear(c.ending)
 		if c.ending, p.unapplied = c.ending[:0], p.unapplied-len(c.bytes); len(p.spare) < spareChunks {
 			p.spare = append(p.spare, c)

@@ -7,8 +7,6 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/rmp/rmp/internal/backstage"
-	"github.com/rmp/rmp/messaging"
 	"github.com/rmp/rmp/replicated/internal/machine/control"
 )
 
@@ -55,16 +53,10 @@ func (m *Machine) send() {
 			_ = m.bus.Publish(m.life, m.chunkSubject, chunk) // it fails only as the machine stops
 		}
 		clear(chunks)
-		m.proposer.giveBack()
 		for _, notice := range m.notices.take(round) {
 			_ = m.publishNotice(m.life, notice)
 		}
 	}
-}
-
-// tryPublish never waits. Like send, it holds back while there is no majority.
-func (m *Machine) tryPublish(chunk []byte) bool {
-	return m.current.Load() && m.bus.TryPublish(backstage.Key{}, messaging.Message{Subject: m.chunkSubject, Data: chunk})
 }
 
 // notify has the sender publish a notice.
