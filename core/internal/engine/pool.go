@@ -115,6 +115,7 @@ func (m *pool) allocate(p *packet, size, stride int) {
 	b, ok := pop(&m.payloads[class])
 	if ok {
 		m.idle -= cap(b)
+		clear(b[:size]) // one sweep brings it into the cache sooner than its segments would
 	} else {
 		b = make([]byte, smallestPayload<<class)
 	}
