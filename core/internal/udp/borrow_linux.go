@@ -13,9 +13,6 @@ import (
 const (
 	gateOpen = unix.EPOLLIN | unix.EPOLLET
 	gateShut = unix.EPOLLET
-
-	// borrowerReturns is how long after one borrower another is expected.
-	borrowerReturns = 10 * time.Millisecond
 )
 
 // loan is the state of a goroutine that has borrowed the sockets.
@@ -26,7 +23,6 @@ type loan struct {
 }
 
 func (r *receiver) borrow(h transport.Handler, done func() bool) {
-	r.wantedUntil.Store(int64(clock() + borrowerReturns))
 	if !r.reading.TryLock() {
 		return
 	}
@@ -38,9 +34,6 @@ func (r *receiver) borrow(h transport.Handler, done func() bool) {
 }
 
 func (r *receiver) readForBorrower(uintptr) bool {
-	if r.loan.gateShut { // it has slept
-		r.busyPoll.woke = clock()
-	}
 	if r.drain(r.loan.done) {
 		return true
 	}
@@ -51,11 +44,6 @@ func (r *receiver) readForBorrower(uintptr) bool {
 }
 
 func (r *receiver) endLoan() {
-	if r.muted && r.recess.begin(clock()) {
-		defer r.recess.watch()
-	} else {
-		r.mute(false)
-	}
 	if r.loan.gateShut {
 		_ = r.setGate(unix.EPOLL_CTL_MOD, gateOpen) // a change allocates nothing in the kernel, so it cannot fail
 	}

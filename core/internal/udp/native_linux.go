@@ -56,14 +56,8 @@ func (c *nativeConn) join(s setup, offload bool) error {
 	return nil
 }
 
-func (c *nativeConn) Start(h transport.Handler) { c.receiver.start(h) }
-
-func (c *nativeConn) Send(trains []transport.Train) {
-	for i := range trains {
-		c.receiver.busyPoll.noteTrain(trains[i].Bytes)
-	}
-	c.sender.send(trains)
-}
+func (c *nativeConn) Start(h transport.Handler)     { c.receiver.start(h) }
+func (c *nativeConn) Send(trains []transport.Train) { c.sender.send(trains) }
 
 func (c *nativeConn) Borrow(h transport.Handler, done func() bool) { c.receiver.borrow(h, done) }
 func (c *nativeConn) Interrupt()                                   { c.receiver.interrupt() }

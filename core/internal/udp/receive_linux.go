@@ -41,14 +41,11 @@ type receiver struct {
 	sources       [sourceCount]source
 	stopping      atomic.Bool
 	running       sync.WaitGroup
-	wantedUntil   atomic.Int64 // by borrowers, on the clock
 
 	reading  sync.Mutex // guards the rest
 	handler  transport.Handler
 	loan     loan
-	recess   recess
 	busyPoll busyPoll
-	muted    bool
 	buffer   []byte
 	events   [sourceCount]unix.EpollEvent
 	headers  [receiveBatch]mmsghdr
@@ -58,7 +55,6 @@ type receiver struct {
 
 func newReceiver(unicast socket) (_ *receiver, err error) {
 	r := new(receiver)
-	r.recess.init(r.endRecess)
 	if r.sockets, err = newEpoll(); err != nil {
 		return nil, err
 	}
@@ -81,6 +77,7 @@ func (r *receiver) watch(index int32, s socket) error {
 func (r *receiver) start(h transport.Handler) {
 	r.reading.Lock()
 	defer r.reading.Unlock()
+	r.busyPoll.enabled = runtime.GOMAXPROCS(0) == 1
 	r.buffer = make([]byte, receiveBatch*slotBytes)
 	for i := range r.slots {
 		r.slots[i].setData(r.buffer[i*slotBytes:][:slotBytes])
@@ -94,7 +91,7 @@ func (r *receiver) start(h transport.Handler) {
 			r.reading.Lock()
 			defer r.reading.Unlock()
 			r.gate.ready(r.events[:1]) // or opening the gate would not count as news
-			r.handler, r.busyPoll.woke = h, clock()
+			r.handler = h
 			return r.drain(func() bool { return false })
 		})
 	})
@@ -113,79 +110,36 @@ func (r *receiver) stop() error {
 
 // drain hands over everything that has arrived, unless done first. It returns false to wait for more.
 func (r *receiver) drain(done func() bool) bool {
+	r.busyPoll.wake()
 	for !r.stopping.Load() {
 		more := r.readBatches()
 		finished := done()
 		if more {
 			runtime.Gosched() // a flood must not starve those whom the handler has woken
 		}
-		if finished || !more && !r.pollAgain() {
+		if finished || !more && !r.busyPoll.again() {
 			return finished
 		}
 	}
 	return true
 }
 
-// pollAgain reports whether to look once more. The receiver's own goroutine does not keep borrowers out by polling.
-func (r *receiver) pollAgain() bool {
-	now := clock()
-	if !r.busyPoll.again(now) || r.loan.done == nil && int64(now) < r.wantedUntil.Load() {
-		r.mute(false)
-		return false
-	}
-	r.mute(true)
-	r.busyPoll.yield(now)
-	return true
-}
-
-// mute keeps arrivals from waking the runtime's idle threads while this one polls.
-func (r *receiver) mute(muted bool) {
-	if r.muted == muted {
-		return
-	}
-	r.muted = muted
-	var events uint32
-	if !muted {
-		events = unix.EPOLLIN
-		r.sockets.ready(r.events[:]) // or what came meanwhile might not count as news
-	}
-	for i, s := range r.sources {
-		if s.watched {
-			_ = r.sockets.control(unix.EPOLL_CTL_MOD, int(s.socket), unix.EpollEvent{Events: events, Fd: int32(i)}) // as in endLoan
-		}
-	}
-}
-
 // readBatches takes one batch from each socket, and reports whether more may be waiting.
 func (r *receiver) readBatches() (more bool) {
-	ready := r.readySources()
+	var ready [sourceCount]uint32
+	for _, event := range r.sockets.ready(r.events[:]) {
+		ready[event.Fd] = event.Events
+	}
 	for i, s := range r.sources {
 		if ready[i]&unix.EPOLLERR != 0 {
 			more = r.readErrors(s.socket) || more
 		}
 		if ready[i]&unix.EPOLLIN != 0 {
 			more = r.readData(s.socket, i == groupSource) || more
+			r.busyPoll.received()
 		}
 	}
 	return more
-}
-
-func (r *receiver) readySources() (ready [sourceCount]uint32) {
-	if r.muted && clock()-r.busyPoll.woke > maxAwake {
-		r.mute(false) // only the set shows ICMP errors
-	}
-	if !r.muted {
-		for _, event := range r.sockets.ready(r.events[:]) {
-			ready[event.Fd] = event.Events
-		}
-		return ready
-	}
-	for i, s := range r.sources {
-		if s.watched {
-			ready[i] = unix.EPOLLIN // the only way to know is to read
-		}
-	}
-	return ready
 }
 
 // readData takes one batch, and reports whether more may be waiting.
@@ -195,7 +149,6 @@ func (r *receiver) readData(s socket, multicast bool) (more bool) {
 		// Anything but EAGAIN is an ICMP error, reported once, ahead of the data.
 		return errno != unix.EAGAIN
 	}
-	r.busyPoll.endWait(clock())
 	trains := r.trains[:0]
 	for i := range n {
 		header, slot := &r.headers[i], &r.slots[i]
@@ -205,7 +158,6 @@ func (r *receiver) readData(s socket, multicast bool) (more bool) {
 				train.Stride = int(binary.NativeEndian.Uint32(slot.controlData[:]))
 			}
 			trains = append(trains, train)
-			r.busyPoll.noteTrain(train.Bytes)
 		}
 		*header = slot.header(controlSpace)
 	}
