@@ -132,7 +132,6 @@ func (m *Machine) becomeCurrent() {
 func (m *Machine) follow() error {
 	defer m.finishBatch()
 	var ev spool.Event
-	way := giveWay{yield: yieldCore}
 	for live, err := range m.sub.Events(m.life) {
 		switch {
 		case err != nil:
@@ -140,9 +139,6 @@ func (m *Machine) follow() error {
 		case live.Kind == messaging.EventGap:
 			return errGap
 		case m.translate(&live, &ev):
-			if startsBatch := !m.replica.locked; startsBatch && ev.Sender != m.self.ID {
-				way.before(ev.Data)
-			}
 			m.handle(&ev)
 		}
 		if live.EndOfBatch {
