@@ -42,9 +42,6 @@ func (in *inbox) lendTo(ctx context.Context, s *Subscription) bool {
 // wake tells a reader that it has events, or has ended.
 func (in *inbox) wake(s *Subscription) {
 	switch b := &in.borrower; {
-	case s.afterEvent != nil:
-		s.afterEvent()
-		s.afterEvent = nil
 	case b.sub != s:
 		s.ready.Raise()
 	case b.asleep:

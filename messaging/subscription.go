@@ -67,7 +67,6 @@ type Subscription struct {
 	lag        lag
 	resumption resumption
 	reader     uint64 // the goroutine that reads it, or 0 before any has
-	afterEvent func() // see AfterEvent
 	touched    bool
 	err        error
 

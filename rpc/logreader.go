@@ -1,10 +1,8 @@
 package rpc
 
 import (
-	"context"
 	"slices"
 
-	"github.com/rmp/rmp/internal/backstage"
 	"github.com/rmp/rmp/membership"
 	"github.com/rmp/rmp/messaging"
 	"github.com/rmp/rmp/rpc/internal/envelope"
@@ -24,7 +22,6 @@ type logReader struct {
 	previousView *membership.View
 	afterGap     bool // the next view follows a gap
 	rejoined     bool // this member has been excluded, or has missed part of the log
-	quick        *run // a call that the entry has started, and that the reader is to run
 }
 
 func entryOf(e *envelope.Envelope, body []byte) messaging.Message {
@@ -42,47 +39,23 @@ func parseEntry(m *messaging.Message) (*envelope.Envelope, []byte, error) {
 	return e, m.Data, err
 }
 
-// run reads until the subscription ends, or another goroutine has taken over.
-func (lr *logReader) run(sub *messaging.Subscription) {
-	for reading := true; reading; {
-		ev, err := sub.Next(context.Background())
+func (lr *logReader) run(sub *messaging.Subscription) error {
+	for ev, err := range sub.Events(lr.life) {
 		if err != nil {
-			lr.stop(err)
-			return
+			return err
 		}
-		if r := lr.read(&ev); r != nil {
-			reading = lr.executeHere(sub, r)
-		}
+		lr.read(&ev)
 	}
+	return lr.life.Err()
 }
 
-// executeHere runs a call on the reader's goroutine, since waking another takes longer than a quick handler. If more
-// of the log arrives meanwhile, a new reader starts at once. It reports whether this one is to go on.
-func (lr *logReader) executeHere(sub *messaging.Subscription, r *run) (reading bool) {
-	stop := sub.AfterEvent(backstage.Key{}, func() { lr.run(sub) })
-	if stop == nil {
-		go lr.runner.execute(r)
-		return true
-	}
-	returned := false
-	defer func() {
-		if reading = stop(); reading && !returned { // the handler called runtime.Goexit
-			go lr.run(sub)
-		}
-	}()
-	lr.runner.execute(r)
-	returned = true
-	return
-}
-
-// read returns the call that the entry starts, if that is for the reader to run.
-func (lr *logReader) read(ev *messaging.Event) (quick *run) {
+func (lr *logReader) read(ev *messaging.Event) {
 	var e *envelope.Envelope
 	var body []byte
 	if ev.Kind == messaging.EventMessage {
 		var err error
 		if e, body, err = parseEntry(&ev.Message); err != nil || ev.Position == 0 {
-			return nil // from no version of this package that this one can follow
+			return // from no version of this package that this one can follow
 		}
 		if targets := e.GetCall().GetTargets(); len(targets) == 0 || slices.Contains(targets, lr.id) {
 			body = clone(body)
@@ -103,8 +76,6 @@ func (lr *logReader) read(ev *messaging.Event) (quick *run) {
 		lr.position = ev.Position
 		lr.onEntry(e, body, uint64(ev.Sender.ID))
 	}
-	quick, lr.quick = lr.quick, nil
-	return quick
 }
 
 func (lr *logReader) onEntry(e *envelope.Envelope, body []byte, from uint64) {

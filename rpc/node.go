@@ -133,7 +133,7 @@ func (n *node) serve() {
 	var tasks sync.WaitGroup
 	tasks.Go(func() { n.stop(n.writer.run()) })
 	tasks.Go(func() { n.stop(n.maintain()) })
-	go n.reader.run(sub) // which may be in a handler when the node stops
+	n.stop(n.reader.run(sub))
 	tasks.Wait()
 }
 

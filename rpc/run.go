@@ -7,7 +7,6 @@ import (
 	"maps"
 	"runtime/debug"
 	"sync"
-	"time"
 
 	"github.com/rmp/rmp/membership"
 	"github.com/rmp/rmp/rpc/internal/envelope"
@@ -31,14 +30,7 @@ type method struct {
 
 	firstAnnounced uint64 // the number of the first announcement that lists it
 	since          uint64 // that announcement's position, once it is known
-	quickRuns      int    // how many of its latest calls in a row took less than quickRun, up to provenQuick
 }
-
-// A method whose last provenQuick calls each took less than quickRun runs on the goroutine that reads the log.
-const (
-	quickRun    = 200 * time.Microsecond
-	provenQuick = 8
-)
 
 // workers bounds how many calls run at once.
 type workers struct {
@@ -116,15 +108,11 @@ func (rn *runner) start(h *sessionCalls, rec *record, e *envelope.Envelope, body
 	h.running[e.Seq] = r
 	m.server.running.Add(1)
 	rn.account(r, r.cost)
-	switch w := m.workers; {
-	case w.active >= w.limit:
-		w.queue = append(w.queue, r)
-	case m.quickRuns >= provenQuick && !rec.origin.direct:
-		w.active++
-		rn.reader.quick = r
-	default:
+	if w := m.workers; w.active < w.limit {
 		w.active++
 		go rn.execute(r)
+	} else {
+		w.queue = append(w.queue, r)
 	}
 }
 
@@ -168,14 +156,13 @@ func (rn *runner) account(r *run, bytes int) {
 
 func (rn *runner) execute(r *run) {
 	var a answer
-	began := time.Now()
 	defer func() {
 		if a.result == nil { // runtime.Goexit comes here too
 			cause := recover()
 			rn.logger.Error("a handler panicked", "method", r.method.name, "panic", fmt.Sprint(cause), "stack", string(debug.Stack()))
 			a = answer{result: failure(Panicked, "%v", cause)}
 		}
-		rn.finish(r, a, time.Since(began))
+		rn.finish(r, a)
 	}()
 	a = r.invoke()
 }
@@ -202,18 +189,13 @@ func (r *run) invoke() answer {
 	return answer{&envelope.Result{}, body}
 }
 
-func (rn *runner) finish(r *run, a answer, took time.Duration) {
+func (rn *runner) finish(r *run, a answer) {
 	defer r.method.server.running.Done()
 	defer r.cancel()
 	rn.mu.Lock()
 	defer rn.mu.Unlock()
 	delete(r.sessionCalls.running, r.about.Seq)
 	rn.account(r, -r.cost)
-	if m := r.method; took < quickRun {
-		m.quickRuns = min(m.quickRuns+1, provenQuick)
-	} else {
-		m.quickRuns = 0
-	}
 	if w := r.method.workers; len(w.queue) > 0 {
 		go rn.execute(w.queue[0])
 		w.queue[0], w.queue = nil, w.queue[1:]

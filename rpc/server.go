@@ -12,7 +12,7 @@ import (
 
 // A Handler answers a call. Its context has the caller's deadline, and ends if the caller cancels or the server
 // closes. Return a [Code] or use [Errorf] to give an error a code. A panic fails only the call, and its stack
-// goes to Config.Logger. Its goroutine may serve later calls, so it must undo any runtime.LockOSThread.
+// goes to Config.Logger.
 type Handler func(ctx context.Context, req *Request) ([]byte, error)
 
 // Middleware wraps a handler.
