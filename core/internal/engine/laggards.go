@@ -70,7 +70,7 @@ func (la *laggards) stuck(p *peer) bool {
 	}
 	patience := max(la.cfg.SlowTimeout, 2*la.cfg.FailTimeout)
 	if la.delivery.at < la.log.commit.at || la.exhausted(p) || la.backpressure.lagging(p) {
-		patience = 2 * la.cfg.FailTimeout // others wait for it
+		patience = 2*la.cfg.FailTimeout + la.timeToFetch() // others wait for it
 	}
 	since := max(p.syncedAt, p.addedAt, la.log.committedSince(la.syncedOf(p)))
 	return !la.within(since, patience)

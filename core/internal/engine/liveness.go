@@ -57,11 +57,17 @@ func (lv *liveness) patienceWith(p *peer) time.Duration {
 	return lv.cfg.FailTimeout
 }
 
+// timeToFetch is what a repair may take beyond the usual timeouts: next to nothing, unless the links' queues are full.
+func (pr *process) timeToFetch() time.Duration {
+	roundTrip := max(pr.sender.rtt.Longest(), pr.repair.rtt.Longest(), pr.reporter.usual)
+	return min(2*roundTrip, 4*pr.cfg.FailTimeout)
+}
+
 // patienceWithPass is how long the next site may take to fetch what it lacks. Once the pass has committed, the
 // data has evidently reached the others.
 func (lv *liveness) patienceWithPass() time.Duration {
 	if lv.log.commit.at >= lv.token.pass && lv.routed() {
-		return lv.cfg.FailTimeout
+		return lv.cfg.FailTimeout + lv.timeToFetch()
 	}
 	return max(lv.cfg.SlowTimeout, 2*lv.cfg.FailTimeout)
 }

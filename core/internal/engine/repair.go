@@ -111,7 +111,7 @@ const vainAsks = 6
 // starved reports that what the log needs next has long been asked for in vain.
 func (rp *repairer) starved() bool {
 	f, complete := rp.fetching()
-	patience := max(rp.cfg.FailTimeout, 2*rp.rtt.Timeout(0, 0))
+	patience := max(rp.cfg.FailTimeout+rp.timeToFetch(), 2*rp.rtt.Timeout(0, 0))
 	if rp.within(max(rp.promisedAt, rp.lease.resumedAt), patience) {
 		return false
 	}

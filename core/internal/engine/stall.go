@@ -90,5 +90,5 @@ func (rf *reformation) stopsRing(p *peer) bool {
 // cannotTakeToken reports that the named site p answers, and has long lacked part of the committed log.
 func (rf *reformation) cannotTakeToken(p *peer) bool {
 	return rf.haveOf(p) < rf.log.commit.at && rf.within(p.statusAt, rf.cfg.doubt()) &&
-		!rf.within(max(rf.token.since, p.haveAt), 2*rf.cfg.FailTimeout)
+		!rf.within(max(rf.token.since, p.haveAt), 2*rf.cfg.FailTimeout+rf.timeToFetch())
 }
