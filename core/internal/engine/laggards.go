@@ -34,15 +34,23 @@ func (la *laggards) released(p *peer) uint64 {
 	case have >= la.log.released:
 		p.slack = 0
 	case have > p.reached && !p.status.LeaveBehind:
-		// It is on its way back. Senders go at half its pace, so that they neither stop nor outrun it. What its
-		// socket can hold they need not wait for, as it may only be far away.
+		// It is on its way back. Senders go at half its pace, so that they neither stop nor outrun it.
 		closer := min(p.slack, la.log.cost(p.reached, la.log.released)) - la.log.cost(p.reached, have)/2
-		p.slack = max(closer, min(int(p.status.Buffer)/4, la.cfg.Backlog))
+		p.slack = max(closer, la.leastSlack(p))
 	}
 	if p.reached = have; !p.excused() {
 		return have
 	}
 	return la.log.endWithin(have, p.slack)
+}
+
+// leastSlack is what p's socket can hold, as it may only be far away. On a slow link that is seconds of traffic, and p
+// can send only one window in that time, so a long delay must be made up.
+func (la *laggards) leastSlack(p *peer) int {
+	if p.delay >= la.cfg.doubt() {
+		return 1
+	}
+	return min(int(p.status.Buffer)/4, la.cfg.Backlog)
 }
 
 // overdue reports that p has long failed to report what the majority has. A member that was promised no gap is
