@@ -16,6 +16,9 @@ type laggards struct{ *process }
 // members that only wait for a processor.
 const minPatience = 12 * time.Millisecond
 
+// lateSlack lets light traffic flow past a member that is often very late.
+const lateSlack = 256 << 10
+
 // lag is the part of a peer that says how far behind it may be.
 type lag struct {
 	slack   int    // bytes that windows may open beyond what it holds; 0 unless it is excused, and at most Backlog
@@ -45,12 +48,13 @@ func (la *laggards) released(p *peer) uint64 {
 }
 
 // leastSlack is what p's socket can hold, as it may only be far away. On a slow link that is seconds of traffic, and p
-// can send only one window in that time, so a long delay must be made up.
+// can send only one window in that time, so most of a long delay must be made up.
 func (la *laggards) leastSlack(p *peer) int {
+	slack := min(int(p.status.Buffer)/4, la.cfg.Backlog)
 	if p.delay >= la.cfg.doubt() {
-		return 1
+		return min(slack, lateSlack)
 	}
-	return min(int(p.status.Buffer)/4, la.cfg.Backlog)
+	return slack
 }
 
 // overdue reports that p has long failed to report what the majority has. A member that was promised no gap is
