@@ -65,7 +65,7 @@ func (la *laggards) overdue(p *peer, have uint64) bool {
 	}
 	since, patience := p.owesSince, max(minPatience, 2*la.reporter.usual)
 	if !p.status.LeaveBehind {
-		since, patience = max(since, p.haveAt), max(patience, min(3*p.delay, la.cfg.FailTimeout))
+		since, patience = max(since, p.haveAt), max(patience, min(3*p.delay, la.cfg.FailTimeout+la.timeToFetch()))
 	}
 	return la.routed() && la.due(since+patience)
 }
