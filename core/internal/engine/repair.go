@@ -292,6 +292,9 @@ func (rp *repairer) requestPacket(p *packet) {
 			p.vainSince = rp.now
 		} else if p.vainAsks > 2 {
 			rp.paths.suspect(to) // the NACK itself may be too large
+			if !rp.within(max(to.statusAt, to.probedAt), rp.cfg.FailTimeout) {
+				rp.pings.probe(to) // it may have trimmed the packet since, and its other repairs carry no status
+			}
 		}
 		if p.stride == 0 {
 			rp.countMissed(1) // the rest, once a segment shows the packet's size

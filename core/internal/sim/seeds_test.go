@@ -54,6 +54,15 @@ func TestAnExcludedMemberRejoinsAnOpenGroup(t *testing.T) {
 	}
 }
 
+// In this seed, a listener without multicast asks for a packet that its source has trimmed, while the source's other
+// repairs keep it from seeming silent.
+func TestAListenerLearnsThatAPacketIsTrimmed(t *testing.T) {
+	const seed = 10760
+	if _, err := RunSeed(seed, nil); err != nil {
+		t.Errorf("%v\n\treplay: %s", err, replayCommand("TestSeeds", seed))
+	}
+}
+
 func TestTheReplayCommandWorks(t *testing.T) {
 	if few() {
 		t.Skip("it builds the tests again")
